@@ -161,7 +161,7 @@ def _dispatch(arguments: argparse.Namespace, team: "Team") -> None:
         _plot(arguments, team)
         team.monitor.say(f"wrote {arguments.output}" + " and its .cube file" * (arguments.picture == "density"))
         return
-    from parbse.workflow.input_file import parse_override, read_input
+    from parbse.input.reader import parse_override, read_input
 
     keys = team.from_root(lambda: read_input(arguments.input, dict(map(parse_override, arguments.set))))
     if arguments.command == "run":

@@ -17,7 +17,7 @@ from harness import DIAMOND, MANY_POINTS, errors, parser, run, save, table
 from references import ABINIT_KERNELS, EXCITING_KERNELS, Reference, abinit_reference, exciting_reference, unpack
 
 import parbse
-from parbse.workflow.input_file import Input
+from parbse.input.reader import Input
 
 Rows = Iterator[tuple[Any, ...]]
 

@@ -8,9 +8,9 @@ import numpy as np
 
 import parbse
 from parbse.hamiltonian.dense import dense_kernels
+from parbse.input.reader import read_input
 from parbse.parallel.team import Team
 from parbse.units import HARTREE
-from parbse.workflow.input_file import read_input
 from parbse.workflow.prepare import prepare
 
 # Taken before MPI adds its own variables, which would confuse the jobs that tests start.

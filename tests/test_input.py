@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from parbse import InputError
-from parbse.workflow.input_file import parse_override, read_input
+from parbse.input.reader import parse_override, read_input
 
 TEXT = """\
 [source]  # Å

@@ -10,12 +10,12 @@ from harness import ROOT
 from helpers import ENVIRONMENT
 
 from parbse import cli
+from parbse.input.reader import read_input
+from parbse.input.settings import CONVERTERS
 from parbse.output import plots
-from parbse.workflow.input_file import read_input
-from parbse.workflow.settings import CONVERTERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["parallel", "crystal", "sources", "isdf", "hamiltonian", "solvers", "output", "workflow", "api", "cli"]
+LAYERS = "parallel input crystal screening sources system isdf hamiltonian solvers accuracy output workflow api cli"
 
 
 def blocks(page, language):
@@ -90,8 +90,10 @@ def test_every_key_is_documented():
 
 
 def test_each_folder_imports_only_from_those_before_it():
-    for path in (ROOT / "parbse").glob("*/*.py"):
+    layers = LAYERS.split()
+    for path in [*(ROOT / "parbse").glob("*/**/*.py"), *(ROOT / "parbse").glob("system.py")]:
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        used = {module.split(".")[1] for module in modules if module.startswith("parbse.")} & set(LAYERS)
-        assert all(LAYERS.index(layer) <= LAYERS.index(path.parent.name) for layer in used), path
-        assert "mpi4py" not in modules or path.parent.name == "parallel", path
+        used = {module.split(".")[1] for module in modules if module.startswith("parbse.")} & set(layers)
+        assert all(layers.index(layer) <= layers.index(own) for layer in used), path
+        assert "mpi4py" not in modules or own == "parallel", path

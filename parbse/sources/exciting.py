@@ -14,9 +14,9 @@ from parbse.crystal.mesh import Mesh
 from parbse.crystal.problem import DielectricTable, Problem, States
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
+from parbse.input.text import number
 from parbse.sources.arrays import ArrayFile
 from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
-from parbse.sources.text import number
 from parbse.units import HARTREE
 
 TEXT_FILES = ("input.xml", "LATTICE.OUT", "KPOINTS_QMT001.OUT", "EIGVAL_QMT001.OUT")

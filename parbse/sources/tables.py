@@ -9,7 +9,7 @@ import numpy as np
 
 from parbse.crystal.bands import EnergyTable
 from parbse.errors import InputError
-from parbse.sources.text import number, read_text
+from parbse.input.text import number, read_text
 from parbse.units import HARTREE
 
 PHOTON_EV_MICRON = 1.239841984  # hc

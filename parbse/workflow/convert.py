@@ -7,13 +7,13 @@ from typing import Any
 from parbse.crystal.bands import choose_window
 from parbse.crystal.screening import Interaction
 from parbse.errors import InputError
+from parbse.input.settings import Settings
 from parbse.output.storage import creating
 from parbse.parallel.cache import atomically
 from parbse.sources import hdf5
 from parbse.sources.hdf5_writer import write_problem
 from parbse.units import HARTREE
 from parbse.workflow.prepare import data_files, open_problem
-from parbse.workflow.settings import Settings
 
 
 def convert_problem(keys: Mapping[str, Any], target: Path) -> None:

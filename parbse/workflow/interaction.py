@@ -14,8 +14,8 @@ from parbse.crystal.screening import Interaction
 from parbse.crystal.symmetry import symmetrise
 from parbse.crystal.tabulated import tabulated_interaction
 from parbse.errors import InputError
+from parbse.input.settings import Screening, Settings
 from parbse.units import HARTREE
-from parbse.workflow.settings import Screening, Settings
 
 
 def screening_defaults(keys: Mapping[str, Any], problem: Problem) -> dict[str, Any]:

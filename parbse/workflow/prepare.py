@@ -15,6 +15,7 @@ from parbse.crystal.orbitals import Orbitals, unfold_states
 from parbse.crystal.problem import Problem
 from parbse.crystal.system import System
 from parbse.errors import InputError
+from parbse.input.settings import SOURCE_KEYS, Settings
 from parbse.parallel.team import Team
 from parbse.sources.abinit import read_abinit
 from parbse.sources.exciting import exciting_files, read_exciting
@@ -23,7 +24,6 @@ from parbse.sources.model1d import VALENCE, Model1D, model_problem
 from parbse.sources.tables import read_energy_table
 from parbse.units import HARTREE
 from parbse.workflow.interaction import choose_interaction, screening_defaults
-from parbse.workflow.settings import SOURCE_KEYS, Settings
 
 DEFAULT_SPAN = 12.0  # eV above the gap that the spectrum covers
 MOST_ENERGIES = 10**6

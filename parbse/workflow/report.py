@@ -9,6 +9,7 @@ import numpy as np
 
 from parbse.crystal.system import System
 from parbse.hamiltonian.operator import Hamiltonian
+from parbse.input.settings import Settings
 from parbse.output.optics import absorbance
 from parbse.output.result import Excitons, Result
 from parbse.output.storage import VERSION
@@ -17,7 +18,6 @@ from parbse.parallel.monitor import Monitor
 from parbse.parallel.team import Team
 from parbse.units import HARTREE
 from parbse.version import __version__
-from parbse.workflow.settings import Settings
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State
 

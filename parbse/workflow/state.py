@@ -8,13 +8,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from parbse.input.settings import Settings
 from parbse.isdf.fit import Fit
 from parbse.output.optics import Transitions
 from parbse.output.polarisation import Vector
 from parbse.output.result import Excitons
 from parbse.output.storage import read_fields, write_fields
 from parbse.solvers.lanczos import Chain
-from parbse.workflow.settings import Settings
 
 
 @dataclass

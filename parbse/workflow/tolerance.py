@@ -15,13 +15,13 @@ from parbse.crystal.system import System
 from parbse.errors import InputError
 from parbse.hamiltonian.layout import LANES
 from parbse.hamiltonian.operator import Hamiltonian
+from parbse.input.settings import Settings
 from parbse.isdf.fit import CAPACITIES, Fit, Fitter
 from parbse.parallel.team import Team
 from parbse.units import HARTREE
 from parbse.workflow.build import build, fit_kinds
 from parbse.workflow.probes import Probes
 from parbse.workflow.resources import check_memory
-from parbse.workflow.settings import Settings
 
 STEP = 1.4
 FIRST_GUESS = 12  # tolerances; the fit's own error measure overstates the error of energies about this much

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from parbse.workflow import values as v
+from parbse.input import values as v
 
 MOST_LANCZOS_STEPS = 10_000
 

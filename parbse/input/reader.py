@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from parbse.errors import InputError
-from parbse.sources.text import read_text
-from parbse.workflow.settings import CONVERTERS, SOURCE_KEYS, TABLES
-from parbse.workflow.values import suggestion
+from parbse.input.settings import CONVERTERS, SOURCE_KEYS, TABLES
+from parbse.input.text import read_text
+from parbse.input.values import suggestion
 
 Input = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from parbse.sources.text import number
+from parbse.input.text import number
 from parbse.units import BOHR, HARTREE
 
 Converter = Callable[[Any], Any]

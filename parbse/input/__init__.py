@@ -1,0 +1,1 @@
+"""What the user types: the input file, its keys and their units."""
