@@ -10,12 +10,12 @@ from scipy.integrate import quad
 
 from parbse import InputError
 from parbse.crystal.coulomb import Coulomb
+from parbse.crystal.gvectors import locate
 from parbse.crystal.head import bulk_head, sheet_head
 from parbse.crystal.interpolation import DielectricInterpolation
 from parbse.crystal.lattice import KGrid, Lattice
 from parbse.crystal.models import bulk_model
 from parbse.crystal.problem import DielectricTable
-from parbse.crystal.screening import locate
 from parbse.crystal.small_q import SmallQ
 from parbse.crystal.symmetry import Symmetry
 from parbse.crystal.table import TableGrid

@@ -3,8 +3,8 @@
 import numpy as np
 
 from parbse.crystal.bands import Window
+from parbse.crystal.gvectors import locate
 from parbse.crystal.problem import Problem
-from parbse.crystal.screening import locate
 from parbse.errors import InputError
 from parbse.units import HARTREE
 

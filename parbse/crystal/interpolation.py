@@ -10,7 +10,7 @@ import itertools
 
 import numpy as np
 
-from parbse.crystal.screening import locate
+from parbse.crystal.gvectors import locate
 from parbse.crystal.small_q import SmallQ
 from parbse.crystal.table import TableGrid, dyson
 

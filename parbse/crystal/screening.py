@@ -110,12 +110,3 @@ class Interaction:
         w_tgg = phase_tg[:, :, None] * (w_gg + w_gg.conj().T)
         w_tgg *= phase_tg[:, None, :].conj()
         return Terms(self._indices[stored, used], self.images[stored, used], vectors_tgx, w_tgg)
-
-
-def locate(vectors: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """The position of each integer vector in the list `among`, or -1."""
-    radix = np.array([1 << 40, 1 << 20, 1])
-    keys, wanted = among @ radix, vectors @ radix
-    order = np.argsort(keys)
-    found = order[np.searchsorted(keys, wanted, sorter=order) % len(keys)]
-    return np.where(keys[found] == wanted, found, -1)

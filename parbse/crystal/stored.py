@@ -3,8 +3,8 @@
 import numpy as np
 
 from parbse.crystal.bands import Window
-from parbse.crystal.lattice import Lattice
 from parbse.crystal.mesh import Mesh
+from parbse.crystal.momentum import momentum
 from parbse.crystal.problem import Problem
 from parbse.errors import InputError
 
@@ -84,12 +84,6 @@ class StoredOrbitals:
             f"the orbitals at stored k-point {parent + 1} of {self._states.name} {fault}. The file is "
             "damaged or was not written to the end: compute or copy it again."
         )
-
-
-def momentum(k_gx: np.ndarray, lattice: Lattice, coefficients_ng: np.ndarray, valence: int) -> np.ndarray:
-    """Σ_G conj(c_c) (k + G) c_v as [x, v, c]."""
-    cartesian_xg = (k_gx @ lattice.reciprocal).T
-    return (coefficients_ng[:valence] * cartesian_xg[:, None]) @ coefficients_ng[valence:].conj().T
 
 
 def real_combination(psi_nr: np.ndarray) -> np.ndarray | None:

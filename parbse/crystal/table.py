@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from parbse.crystal.gvectors import locate
 from parbse.crystal.lattice import KGrid, as_shape
 from parbse.crystal.problem import DielectricTable
-from parbse.crystal.screening import locate
 from parbse.errors import InputError
 
 

@@ -6,7 +6,8 @@ each block to its owner, a bounded chunk at a time.
 
 import numpy as np
 
-from parbse.crystal.screening import Terms, locate
+from parbse.crystal.gvectors import locate
+from parbse.crystal.screening import Terms
 from parbse.crystal.system import System
 from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, aligned_zeros, padded

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parbse.crystal.screening import locate
+from parbse.crystal.gvectors import locate
 from parbse.crystal.system import System
 from parbse.hamiltonian.basis import Basis
 from parbse.parallel.team import Team

@@ -11,7 +11,8 @@ import pyfftw
 from parbse.crystal.lattice import KGrid, cells
 from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.layout import LANES, aligned_zeros
-from parbse.parallel.cache import atomically, cache_folder
+from parbse.parallel.cache import cache_folder
+from parbse.parallel.files import atomically
 
 CODELET = 16  # FFTW has straight-line SIMD code for every length up to this
 # For most odd lengths beyond them FFTW is five to ten times slower than a matrix product, up to this length.

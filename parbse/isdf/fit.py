@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.crystal.screening import locate
+from parbse.crystal.gvectors import locate
 from parbse.crystal.system import System
 from parbse.isdf.sampling import Moments, Sampler
 from parbse.isdf.selection import Factor, pivoted_cholesky, randomised_qrcp, voronoi_centroids

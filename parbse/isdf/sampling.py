@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.crystal.screening import locate
+from parbse.crystal.gvectors import locate
 from parbse.crystal.system import System
 from parbse.parallel.partition import block, chunks
 from parbse.parallel.team import Team

@@ -14,7 +14,7 @@ import numpy as np
 
 from parbse.errors import InputError
 from parbse.output.result import Excitons, Result
-from parbse.sources.arrays import open_hdf5
+from parbse.parallel.files import open_hdf5
 from parbse.version import __version__
 
 T = TypeVar("T")

@@ -1,10 +1,7 @@
-"""A per-user folder for compiled kernels and FFT plans, and files that appear whole or not at all."""
+"""A per-user folder for compiled kernels and FFT plans."""
 
 import os
 import tempfile
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -23,19 +20,3 @@ def cache_folder() -> Path | None:
         except OSError:
             continue
     return None
-
-
-@contextmanager
-def atomically(*paths: Path) -> Iterator[list[Path]]:
-    """Temporary names to write to. Only when all are written and on disk do they replace `paths`."""
-    drafts = [path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.draft") for path in paths]
-    try:
-        yield drafts
-        for draft in drafts:
-            with open(draft, "r+b") as file:
-                os.fsync(file.fileno())
-        for draft, path in zip(drafts, paths, strict=True):
-            draft.replace(path)
-    finally:
-        for draft in drafts:
-            draft.unlink(missing_ok=True)

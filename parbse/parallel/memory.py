@@ -10,6 +10,10 @@ from pathlib import Path
 UNTOUCHED = 350e6  # address space that the compiler and BLAS will map but hardly use
 
 
+def size_text(size: float) -> str:
+    return f"{size / 1e6:.0f} MB" if size < 1e9 else f"{size / 1e9:.1f} GB"
+
+
 def _field(path: str | Path, name: str) -> float:
     """A size in bytes from a file of the kernel's; NaN if there is none."""
     try:

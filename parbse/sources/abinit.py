@@ -9,8 +9,8 @@ import numpy as np
 
 from parbse.crystal.bands import ZERO_GAP
 from parbse.crystal.lattice import KGrid, as_shape
+from parbse.crystal.momentum import momentum
 from parbse.crystal.problem import Problem, States
-from parbse.crystal.stored import momentum
 from parbse.errors import InputError
 from parbse.sources.abinit_header import AbinitFile
 from parbse.sources.abinit_screening import read_screening

@@ -8,16 +8,7 @@ import h5py
 import numpy as np
 
 from parbse.errors import InputError
-
-
-def open_hdf5(path: Path) -> h5py.File:
-    """For reading, which needs no lock; many cluster file systems refuse one."""
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
-        if "locking" not in str(error):
-            raise
-    return h5py.File(path, "r")  # the user's program has it open, and HDF5 wants the same locking again
+from parbse.parallel.files import open_hdf5
 
 
 class ArrayFile:

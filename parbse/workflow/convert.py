@@ -9,7 +9,7 @@ from parbse.crystal.screening import Interaction
 from parbse.errors import InputError
 from parbse.input.settings import Settings
 from parbse.output.storage import creating
-from parbse.parallel.cache import atomically
+from parbse.parallel.files import atomically
 from parbse.sources import hdf5
 from parbse.sources.hdf5_writer import write_problem
 from parbse.units import HARTREE

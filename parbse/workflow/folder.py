@@ -11,7 +11,7 @@ from pathlib import Path
 from parbse.errors import InputError
 from parbse.output import storage, tables
 from parbse.output.result import Result
-from parbse.parallel.cache import atomically
+from parbse.parallel.files import atomically
 from parbse.parallel.monitor import Monitor
 from parbse.workflow.state import State
 

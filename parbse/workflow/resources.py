@@ -8,7 +8,7 @@ from parbse.crystal.system import System
 from parbse.errors import InputError
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, fit_sides
 from parbse.input.settings import Settings
-from parbse.parallel.memory import headroom, resident_memory
+from parbse.parallel.memory import headroom, resident_memory, size_text
 from parbse.parallel.team import Team
 from parbse.solvers.davidson import GUARD, basis_size
 from parbse.workflow.build import precision
@@ -17,10 +17,6 @@ from parbse.workflow.probes import LOW_STATES, PEAKS
 BASE = 270e6  # Python, the libraries, the compiled kernels and the fit's sample
 MOST_RANKS = 2**16
 DENSE_LIMIT = 6000  # transitions
-
-
-def size_text(size: float) -> str:
-    return f"{size / 1e6:.0f} MB" if size < 1e9 else f"{size / 1e9:.1f} GB"
 
 
 @dataclass(frozen=True)
