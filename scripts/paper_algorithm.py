@@ -9,9 +9,9 @@ import numpy as np
 import pyfftw
 
 from parbse.crystal.lattice import as_shape, cells
-from parbse.crystal.system import System
 from parbse.hamiltonian.points import with_exact_overlaps
 from parbse.isdf.fit import Fit
+from parbse.system import System
 
 
 class PaddedTransforms:

@@ -14,13 +14,13 @@ from matplotlib.figure import Figure
 from synthetic import write_synthetic
 
 import parbse
-from parbse.crystal.system import System
 from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
 from parbse.output.plots import spectrum_figure
 from parbse.parallel.team import Team
 from parbse.sources.model1d import Model1D
 from parbse.sources.tables import read_measured
+from parbse.system import System
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 

@@ -9,17 +9,16 @@ from helpers import exact, solve, system_of, write_problem
 from scipy.integrate import quad
 
 from parbse import InputError
-from parbse.crystal.coulomb import Coulomb
 from parbse.crystal.gvectors import locate
-from parbse.crystal.head import bulk_head, sheet_head
-from parbse.crystal.interpolation import DielectricInterpolation
 from parbse.crystal.lattice import KGrid, Lattice
-from parbse.crystal.models import bulk_model
-from parbse.crystal.problem import DielectricTable
-from parbse.crystal.small_q import SmallQ
 from parbse.crystal.symmetry import Symmetry
-from parbse.crystal.table import TableGrid
-from parbse.crystal.tabulated import tabulated_interaction
+from parbse.screening.coulomb import Coulomb
+from parbse.screening.head import bulk_head, sheet_head
+from parbse.screening.interpolation import DielectricInterpolation
+from parbse.screening.models import bulk_model
+from parbse.screening.small_q import SmallQ
+from parbse.screening.table import DielectricTable, TableGrid
+from parbse.screening.tabulated import tabulated_interaction
 from parbse.sources.abinit_header import AbinitFile
 from parbse.sources.abinit_screening import read_screening
 from parbse.units import HARTREE, LIGHT_SPEED

@@ -1,1 +1,1 @@
-"""The physics of a crystal before any fitting: lattice, grids, symmetry, orbitals and interactions."""
+"""The crystal as DFT knows it: lattice, grids, symmetry, bands and orbitals."""

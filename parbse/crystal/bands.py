@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.crystal.problem import Problem, States
+from parbse.crystal.states import Crystal, States
 from parbse.errors import InputError
 from parbse.units import HARTREE
 
@@ -103,18 +103,18 @@ def degeneracy_warnings(states: States, window: Window) -> list[str]:
     return warnings
 
 
-def tabulated_energies(table: EnergyTable, problem: Problem, window: Window) -> np.ndarray:
+def tabulated_energies(table: EnergyTable, crystal: Crystal, window: Window) -> np.ndarray:
     """e_kn on the full grid. The table may hold just the irreducible points."""
-    energies_kn = np.empty((problem.grid.size, window.size))
-    first = problem.states.first_band + window.bands.start
+    energies_kn = np.empty((crystal.grid.size, window.size))
+    first = crystal.states.first_band + window.bands.start
     for column, band in enumerate(range(first, first + window.size)):
         rows = np.flatnonzero(table.bands == band)
-        parent_k = problem.symmetry.unfold(table.kpoints[rows], problem.grid).parent
+        parent_k = crystal.symmetry.unfold(table.kpoints[rows], crystal.grid).parent
         if np.any(parent_k < 0):
-            point = problem.grid.points[np.argmin(parent_k)].round(6).tolist()
+            point = crystal.grid.points[np.argmin(parent_k)].round(6).tolist()
             raise InputError(
                 f"{table.name} has no energy for band {band} at k = {point} or an equivalent point. It must "
-                f"cover bands {first} to {first + window.size - 1} on the {problem.grid} grid, in reduced coordinates."
+                f"cover bands {first} to {first + window.size - 1} on the {crystal.grid} grid, in reduced coordinates."
             )
         energies_kn[:, column] = table.energies[rows[parent_k]]
     return energies_kn

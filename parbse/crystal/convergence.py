@@ -4,7 +4,7 @@ import numpy as np
 
 from parbse.crystal.bands import Window
 from parbse.crystal.gvectors import locate
-from parbse.crystal.problem import Problem
+from parbse.crystal.states import Crystal
 from parbse.errors import InputError
 from parbse.units import HARTREE
 
@@ -12,12 +12,12 @@ TESTED_POINTS = 4
 LARGEST_SPLITTING = 0.005 / HARTREE
 
 
-def check_eigenstates(problem: Problem, window: Window) -> None:
+def check_eigenstates(crystal: Crystal, window: Window) -> None:
     """An operation that leaves k in place mixes true eigenstates only within a level.
 
     So |<m|S|n>|² |e_m - e_n| measures how far the bands are from converged. The most symmetric points are tested.
     """
-    states, symmetry = problem.states, problem.symmetry
+    states, symmetry = crystal.states, crystal.symmetry
     offset_ksx = np.einsum("sab,kb->ksa", symmetry.reciprocal, states.kpoints) - states.kpoints[:, None]
     fixes_ks = np.abs(offset_ksx - np.rint(offset_ksx)).max(axis=-1) < 1e-6
     trusted = slice(window.bands.start, min(states.energies_kn.shape[1] - states.unconverged, window.bands.stop + 4))

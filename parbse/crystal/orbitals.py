@@ -7,7 +7,7 @@ import numpy as np
 
 from parbse.crystal.bands import ZERO_GAP, Window
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.problem import Problem
+from parbse.crystal.states import Crystal
 from parbse.crystal.stored import StoredOrbitals
 from parbse.crystal.symmetry import Unfolding
 from parbse.errors import InputError
@@ -22,19 +22,19 @@ class Orbitals:
     is a real matrix in disguise, which halves the work.
     """
 
-    def __init__(self, problem: Problem, window: Window, mesh: Mesh, team: Team, may_be_real: bool) -> None:
+    def __init__(self, crystal: Crystal, window: Window, mesh: Mesh, team: Team, may_be_real: bool) -> None:
         self.window, self.mesh = window, mesh
-        self._problem, self._states = problem, problem.states
+        self._crystal, self._states = crystal, crystal.states
 
-        self._stored = StoredOrbitals(problem, window)
-        self.unfolding = unfold_states(problem)
+        self._stored = StoredOrbitals(crystal, window)
+        self.unfolding = unfold_states(crystal)
         self.real = False
-        if may_be_real and np.all(problem.grid.opposite >= 0):
-            own_reverse = np.unique(self.unfolding.parent[problem.grid.opposite == np.arange(problem.grid.size)])
+        if may_be_real and np.all(crystal.grid.opposite >= 0):
+            own_reverse = np.unique(self.unfolding.parent[crystal.grid.opposite == np.arange(crystal.grid.size)])
             mixing = team.from_root(lambda: self._stored.real_combinations(own_reverse.tolist(), mesh))
             if mixing is not None:
                 self.real, self._stored.mixing = True, mixing
-                self.unfolding = self.unfolding.pair_opposites(problem.grid.opposite)
+                self.unfolding = self.unfolding.pair_opposites(crystal.grid.opposite)
         # Neighbours in this order share a stored point, so a rank with a run of it reads little.
         self.order_k = np.lexsort((self.unfolding.operation, self.unfolding.parent))
 
@@ -75,7 +75,7 @@ class Orbitals:
         stored_pxvc = np.concatenate(team.exchange([stored_pxvc] + [stored_pxvc[:0]] * (team.size - 1)))
         dipoles_xkvc = np.empty((3, len(position_k) * team.is_root, *stored_pxvc.shape[2:]), complex)
         if team.is_root:
-            for operation, rotation in enumerate(self._problem.symmetry.cartesian(self._problem.lattice)):
+            for operation, rotation in enumerate(self._crystal.symmetry.cartesian(self._crystal.lattice)):
                 ks = np.flatnonzero(unfolding.operation == operation)
                 dipoles_xkvc[:, ks] = np.tensordot(rotation, stored_pxvc[position_k[ks]], (1, 1))
             dipoles_xkvc.imag *= unfolding.sign[:, None, None]
@@ -84,8 +84,8 @@ class Orbitals:
     def _plane_waves(self, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Before any time reversal: k' = R k, G' = R G, c' = c exp(-2πi (k' + G')·t)."""
         parent, operation = int(self.unfolding.parent[k]), self.unfolding.operation[k]
-        rotation = self._problem.symmetry.reciprocal[operation]
-        translation = self._problem.symmetry.translations[operation]
+        rotation = self._crystal.symmetry.reciprocal[operation]
+        translation = self._crystal.symmetry.translations[operation]
         vectors_gx, coefficients_ng = self._stored.plane_waves(parent)
         point, vectors_gx = rotation @ self._states.kpoints[parent], vectors_gx @ rotation.T
         if translation.any():
@@ -93,12 +93,12 @@ class Orbitals:
         return point, vectors_gx, coefficients_ng
 
 
-def unfold_states(problem: Problem) -> Unfolding:
-    unfolding = problem.symmetry.unfold(problem.states.kpoints, problem.grid)
+def unfold_states(crystal: Crystal) -> Unfolding:
+    unfolding = crystal.symmetry.unfold(crystal.states.kpoints, crystal.grid)
     missing = np.count_nonzero(unfolding.parent < 0)
     if missing:
         raise InputError(
-            f"the k-points of {problem.states.name} and their images miss {missing} points of the "
-            f"{problem.grid} grid. Compute the orbitals on the whole irreducible zone."
+            f"the k-points of {crystal.states.name} and their images miss {missing} points of the "
+            f"{crystal.grid} grid. Compute the orbitals on the whole irreducible zone."
         )
     return unfolding

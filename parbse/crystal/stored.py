@@ -5,7 +5,7 @@ import numpy as np
 from parbse.crystal.bands import Window
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.momentum import momentum
-from parbse.crystal.problem import Problem
+from parbse.crystal.states import Crystal
 from parbse.errors import InputError
 
 REMEMBERED = 64  # k-points
@@ -15,8 +15,8 @@ REAL_TOLERANCE = 1e-4  # of the weight that a real orbital may have in its imagi
 
 
 class StoredOrbitals:
-    def __init__(self, problem: Problem, window: Window) -> None:
-        self._states, self._lattice, self._window = problem.states, problem.lattice, window
+    def __init__(self, crystal: Crystal, window: Window) -> None:
+        self._states, self._lattice, self._window = crystal.states, crystal.lattice, window
         self.mixing: dict[int, np.ndarray] = {}  # [window band, stored band] at some stored points
         self._recent: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 

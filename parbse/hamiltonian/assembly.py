@@ -7,14 +7,14 @@ each block to its owner, a bounded chunk at a time.
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.crystal.screening import Terms
-from parbse.crystal.system import System
 from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, aligned_zeros, padded
 from parbse.hamiltonian.transform import Transform
 from parbse.isdf.fit import Fit
 from parbse.parallel.partition import rounds
 from parbse.parallel.team import Team
+from parbse.screening.interaction import Terms
+from parbse.system import System
 
 
 def assemble(system: System, rows: Fit, columns: Fit, layout: Layout, transform: Transform, team: Team) -> np.ndarray:

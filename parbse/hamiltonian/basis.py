@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parbse.crystal.system import System
+from parbse.system import System
 
 
 class Basis:

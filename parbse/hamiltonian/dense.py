@@ -3,9 +3,9 @@
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.crystal.system import System
 from parbse.hamiltonian.basis import Basis
 from parbse.parallel.team import Team
+from parbse.system import System
 
 
 def dense_kernels(system: System) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parbse.crystal.system import System
 from parbse.hamiltonian.assembly import assemble
 from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.layout import LANES, Layout, aligned_zeros, fit_sides
@@ -19,6 +18,7 @@ from parbse.hamiltonian.points import PointValues
 from parbse.hamiltonian.transform import Transform
 from parbse.isdf.fit import Fit
 from parbse.parallel.team import Team
+from parbse.system import System
 
 
 class Direct:

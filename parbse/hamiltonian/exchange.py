@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parbse.crystal.system import System
 from parbse.isdf.fit import Fit
 from parbse.parallel.team import Team
+from parbse.system import System
 
 
 class Exchange:

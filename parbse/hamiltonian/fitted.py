@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from parbse.crystal.system import System
 from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.direct import Direct
@@ -13,6 +12,7 @@ from parbse.hamiltonian.transform import Transform, remembered_plans
 from parbse.isdf.fit import Fit
 from parbse.parallel.partition import block, rounds
 from parbse.parallel.team import Team
+from parbse.system import System
 
 
 class FittedKernels:

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from parbse.crystal.system import System
 from parbse.hamiltonian.basis import Basis
 from parbse.parallel.driver import Product, drive
 from parbse.parallel.partition import block
 from parbse.parallel.team import Team
+from parbse.system import System
 
 T = TypeVar("T")
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.crystal.system import System
 from parbse.isdf.sampling import Moments, Sampler
 from parbse.isdf.selection import Factor, pivoted_cholesky, randomised_qrcp, voronoi_centroids
 from parbse.parallel.team import Team
+from parbse.system import System
 
 CAPACITIES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)  # a sample supports this many points
 CANDIDATES_PER_POINT = 4

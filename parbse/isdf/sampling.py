@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.crystal.system import System
 from parbse.parallel.partition import block, chunks
 from parbse.parallel.team import Team
+from parbse.system import System
 
 KINDS = ("vv", "cc", "vc", "exchange")  # the last pairs v and c at the same k
 MIXTURES = 3  # of the bands on each side of a product

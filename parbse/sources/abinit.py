@@ -10,10 +10,11 @@ import numpy as np
 from parbse.crystal.bands import ZERO_GAP
 from parbse.crystal.lattice import KGrid, as_shape
 from parbse.crystal.momentum import momentum
-from parbse.crystal.problem import Problem, States
+from parbse.crystal.states import States
 from parbse.errors import InputError
 from parbse.sources.abinit_header import AbinitFile
 from parbse.sources.abinit_screening import read_screening
+from parbse.sources.problem import Problem
 
 DEFAULT_BANDS = 4  # on each side of the gap
 DEFAULT_BUFFER = 2  # ABINIT's nbdbuf in a band-structure run
@@ -50,7 +51,7 @@ def read_abinit(
         "bands.valence": min(occupied, DEFAULT_BANDS),
         "bands.conduction": max(1, min(states.empty - states.unconverged, DEFAULT_BANDS)),
     }
-    return Problem(wfk.lattice, grid, wfk.symmetry, states, table, 2.0 * occupied, defaults)
+    return Problem(wfk.lattice, grid, wfk.symmetry, states, 2.0 * occupied, table, defaults)
 
 
 def _check_supported(wfk: AbinitFile) -> None:

@@ -8,14 +8,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from parbse.crystal.coulomb import Coulomb
 from parbse.crystal.lattice import KGrid, Lattice, as_shape
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.problem import DielectricTable, Problem, States
+from parbse.crystal.states import States
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.input.text import number
+from parbse.screening.coulomb import Coulomb
+from parbse.screening.table import DielectricTable
 from parbse.sources.arrays import ArrayFile
+from parbse.sources.problem import Problem
 from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
 from parbse.units import HARTREE
 
@@ -125,7 +127,7 @@ def _problem(run: _Run) -> Problem:
     probes = np.array([values(k) for k in range(0, grid.size, -(-grid.size // 8))])
     warnings = coarse_mesh_warnings(run.file.name, mesh, lattice.volume, probes)
     electrons = _electrons(run, grid.size, states.first_band - 1 + len(valence))
-    return Problem(lattice, grid, Symmetry(), states, _screening(run, lattice), electrons, defaults, warnings)
+    return Problem(lattice, grid, Symmetry(), states, electrons, _screening(run, lattice), defaults, warnings)
 
 
 def _hdf5_path(directory: Path) -> Path:

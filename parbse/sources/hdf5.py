@@ -5,13 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.crystal.coulomb import Coulomb
 from parbse.crystal.lattice import KGrid, Lattice, as_shape
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.problem import DielectricTable, Problem, States
+from parbse.crystal.states import States
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
+from parbse.screening.coulomb import Coulomb
+from parbse.screening.table import DielectricTable
 from parbse.sources.arrays import ArrayFile
+from parbse.sources.problem import Problem
 from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
 from parbse.units import HARTREE
 
@@ -78,7 +80,7 @@ def read_problem(path: Path) -> Problem:
     }
     table = _screening(file, lattice, symmetry) if "screening" in file else None
     electrons = float(file.checked("crystal/electrons", default=2 * states.occupied))
-    return Problem(lattice, grid, symmetry, states, table, electrons, defaults, warnings)
+    return Problem(lattice, grid, symmetry, states, electrons, table, defaults, warnings)
 
 
 def _tidy_shift(shift: np.ndarray) -> np.ndarray:

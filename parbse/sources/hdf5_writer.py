@@ -5,7 +5,8 @@ import numpy as np
 
 from parbse.crystal.bands import Window
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.problem import DielectricTable, Problem
+from parbse.screening.table import DielectricTable
+from parbse.sources.problem import Problem
 
 
 def write_problem(file: h5py.File, problem: Problem, window: Window, scissor: float) -> None:

@@ -6,11 +6,12 @@ import numpy as np
 from pyfftw.interfaces.numpy_fft import rfft
 
 from parbse.crystal.lattice import KGrid, Lattice
-from parbse.crystal.problem import Problem, States
-from parbse.crystal.screening import Interaction
+from parbse.crystal.states import States
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.parallel.partition import chunks
+from parbse.screening.interaction import Interaction
+from parbse.sources.problem import Problem
 from parbse.units import HARTREE
 
 VALENCE, CONDUCTION = 4, 5
@@ -71,7 +72,7 @@ def model_problem(model: Model1D, bands: int = VALENCE + CONDUCTION) -> Problem:
         "spectrum.directions": ("x",),
     }
     interaction = _interaction(model, lattice, kpoints, min(int(orders.max()) + 4, model.mesh // 2 - 1))
-    return Problem(lattice, grid, Symmetry(), states, interaction, 2.0 * VALENCE, defaults)
+    return Problem(lattice, grid, Symmetry(), states, 2.0 * VALENCE, interaction, defaults)
 
 
 def _solve(model: Model1D, k: np.ndarray, bands: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,13 +5,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from parbse.crystal.system import System
 from parbse.hamiltonian.dense import DenseKernels
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
 from parbse.isdf.fit import Fit
 from parbse.parallel.team import Team
 from parbse.solvers.operator import Operator, SlicedOperator
+from parbse.system import System
 
 T = TypeVar("T")
 

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from parbse.crystal.bands import choose_window
-from parbse.crystal.screening import Interaction
 from parbse.errors import InputError
 from parbse.input.settings import Settings
 from parbse.output.storage import creating
 from parbse.parallel.files import atomically
+from parbse.screening.interaction import Interaction
 from parbse.sources import hdf5
 from parbse.sources.hdf5_writer import write_problem
 from parbse.units import HARTREE

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from parbse.crystal.lattice import Shape, as_shape, cells
-from parbse.crystal.system import System
 from parbse.errors import InputError
 from parbse.input.reader import Input, read_input
 from parbse.output.density import Density
 from parbse.output.storage import RESULT_FORMAT, reading
 from parbse.parallel.partition import chunks
 from parbse.parallel.team import Team
+from parbse.system import System
 from parbse.workflow.prepare import data_files, prepare
 from parbse.workflow.state import fingerprint
 

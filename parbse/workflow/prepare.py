@@ -12,18 +12,18 @@ from parbse.crystal import bands
 from parbse.crystal.convergence import check_eigenstates
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.orbitals import Orbitals, unfold_states
-from parbse.crystal.problem import Problem
-from parbse.crystal.system import System
 from parbse.errors import InputError
 from parbse.input.settings import SOURCE_KEYS, Settings
 from parbse.parallel.team import Team
+from parbse.screening.choice import choose_interaction, screening_defaults
 from parbse.sources.abinit import read_abinit
 from parbse.sources.exciting import exciting_files, read_exciting
 from parbse.sources.hdf5 import read_problem
 from parbse.sources.model1d import VALENCE, Model1D, model_problem
+from parbse.sources.problem import Problem
 from parbse.sources.tables import read_energy_table
+from parbse.system import System
 from parbse.units import HARTREE
-from parbse.workflow.interaction import choose_interaction, screening_defaults
 
 DEFAULT_SPAN = 12.0  # eV above the gap that the spectrum covers
 MOST_ENERGIES = 10**6
@@ -51,13 +51,13 @@ def data_files(settings: Settings) -> list[Path]:
 
 def prepare(keys: Mapping[str, Any], team: Team) -> tuple[Settings, System]:
     problem = open_problem(keys)
-    settings = Settings.from_keys({**problem.defaults, **screening_defaults(keys, problem), **keys})
+    settings = Settings.from_keys({**problem.defaults, **screening_defaults(keys, problem.screening), **keys})
     window = bands.choose_window(problem.states, settings.bands.valence, settings.bands.conduction)
     team.from_root(lambda: check_eigenstates(problem, window))
     energies_kn = _energies(settings, problem, window)
     exchange = settings.kernel.interaction in ("singlet", "rpa")
     direct = settings.kernel.interaction in ("singlet", "triplet")
-    interaction = choose_interaction(settings, problem, direct)
+    interaction = choose_interaction(settings, problem, problem.screening, direct)
 
     states, opposite_k = problem.states, problem.grid.opposite
     mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.reach, interaction.reach)

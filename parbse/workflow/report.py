@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from parbse.crystal.system import System
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
 from parbse.output.optics import absorbance
@@ -16,6 +15,7 @@ from parbse.output.storage import VERSION
 from parbse.parallel.memory import peak_memory
 from parbse.parallel.monitor import Monitor
 from parbse.parallel.team import Team
+from parbse.system import System
 from parbse.units import HARTREE
 from parbse.version import __version__
 from parbse.workflow.spectrum import SpectrumStage

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parbse.crystal.system import System
 from parbse.input.settings import MOST_LANCZOS_STEPS, Spectrum
 from parbse.output.polarisation import Components, Vector
 from parbse.parallel.monitor import Monitor
 from parbse.solvers.lanczos import Chain
 from parbse.solvers.operator import Operator
+from parbse.system import System
 from parbse.units import HARTREE
 from parbse.workflow.state import State
 

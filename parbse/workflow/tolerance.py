@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.crystal.system import System
 from parbse.errors import InputError
 from parbse.hamiltonian.layout import LANES
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
 from parbse.isdf.fit import CAPACITIES, Fit, Fitter
 from parbse.parallel.team import Team
+from parbse.system import System
 from parbse.units import HARTREE
 from parbse.workflow.build import build, fit_kinds
 from parbse.workflow.probes import Probes

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from parbse.crystal.head import bulk_head, sheet_head
 from parbse.crystal.lattice import KGrid
 from parbse.crystal.symmetry import symmetrise
-from parbse.crystal.table import TableGrid
 from parbse.errors import InputError
+from parbse.screening.head import bulk_head, sheet_head
+from parbse.screening.table import TableGrid
 
 NEAR_SHELLS = 2.05  # the small-q forms are fitted out to this many grid steps
 

@@ -1,13 +1,11 @@
-"""What every source delivers: a crystal as a DFT code stored it, before any choice of bands."""
+"""A crystal as a DFT code stored it, before any choice of bands."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.crystal.coulomb import Coulomb
 from parbse.crystal.lattice import KGrid, Lattice, Shape
-from parbse.crystal.screening import Interaction
 from parbse.crystal.symmetry import Symmetry
 
 
@@ -37,29 +35,9 @@ class States:
 
 
 @dataclass(frozen=True, eq=False)
-class DielectricTable:
-    """The static, symmetrised ε⁻¹_q(G, G') at stored q-points, so that W = v^½ ε⁻¹ v^½.
-
-    `read(q)` gives the integer vectors G_gx and the matrix. At q = 0 it is the limit along `approach`.
-    """
-
-    name: str
-    qpoints: np.ndarray
-    vectors: np.ndarray  # every G that `read` may give
-    read: Callable[[int], tuple[np.ndarray, np.ndarray]]
-    symmetry: Symmetry
-    coulomb: Coulomb
-    approach: np.ndarray  # the small reduced q that stood for zero
-    averaged_head: float | None = None  # W_0(0,0), if it was averaged over the cell of the table's grid
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
+class Crystal:
     lattice: Lattice
     grid: KGrid
     symmetry: Symmetry
     states: States
-    screening: DielectricTable | Interaction | None
     electrons: float  # valence electrons in a cell
-    defaults: dict[str, object] = field(default_factory=dict)  # for input keys, such as "bands.scissor"
-    warnings: tuple[str, ...] = ()

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from parbse.crystal.interpolation import DielectricInterpolation
 from parbse.crystal.lattice import KGrid
-from parbse.crystal.problem import DielectricTable
-from parbse.crystal.screening import Interaction
-from parbse.crystal.small_q import SmallQ
-from parbse.crystal.table import TableGrid
 from parbse.errors import InputError
+from parbse.screening.interaction import Interaction
+from parbse.screening.interpolation import DielectricInterpolation
+from parbse.screening.small_q import SmallQ
+from parbse.screening.table import DielectricTable, TableGrid
 
 
 def tabulated_interaction(table: DielectricTable, grid: KGrid, limit_xx: np.ndarray | None) -> Interaction:

@@ -1,13 +1,33 @@
 """A table of ε⁻¹ unfolded onto its own q-grid."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from parbse.crystal.gvectors import locate
 from parbse.crystal.lattice import KGrid, as_shape
-from parbse.crystal.problem import DielectricTable
+from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
+from parbse.screening.coulomb import Coulomb
+
+
+@dataclass(frozen=True, eq=False)
+class DielectricTable:
+    """The static, symmetrised ε⁻¹_q(G, G') at stored q-points, so that W = v^½ ε⁻¹ v^½.
+
+    `read(q)` gives the integer vectors G_gx and the matrix. At q = 0 it is the limit along `approach`.
+    """
+
+    name: str
+    qpoints: np.ndarray
+    vectors: np.ndarray  # every G that `read` may give
+    read: Callable[[int], tuple[np.ndarray, np.ndarray]]
+    symmetry: Symmetry
+    coulomb: Coulomb
+    approach: np.ndarray  # the small reduced q that stood for zero
+    averaged_head: float | None = None  # W_0(0,0), if it was averaged over the cell of the table's grid
 
 
 class TableGrid:

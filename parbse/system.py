@@ -8,9 +8,9 @@ import numpy as np
 from parbse.crystal.bands import ZERO_GAP, Window
 from parbse.crystal.lattice import KGrid, Lattice
 from parbse.crystal.orbitals import Orbitals
-from parbse.crystal.problem import Problem
-from parbse.crystal.screening import Interaction
 from parbse.crystal.symmetry import Symmetry
+from parbse.screening.interaction import Interaction
+from parbse.sources.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

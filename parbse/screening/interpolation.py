@@ -11,8 +11,8 @@ import itertools
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.crystal.small_q import SmallQ
-from parbse.crystal.table import TableGrid, dyson
+from parbse.screening.small_q import SmallQ
+from parbse.screening.table import TableGrid, dyson
 
 REMEMBERED = 64  # points of the table
 
