@@ -23,12 +23,13 @@ from threadpoolctl import threadpool_limits
 
 from parbse.crystal.lattice import KGrid, Shape
 from parbse.hamiltonian.basis import Basis
+from parbse.hamiltonian.build import build
 from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
 from parbse.parallel.team import Team
+from parbse.solvers.adapter import on_root
 from parbse.solvers.lanczos import Chain
 from parbse.solvers.operator import Operator
-from parbse.workflow.build import build, on_root
 from parbse.workflow.prepare import prepare
 from parbse.workflow.resources import demand
 

@@ -9,12 +9,12 @@ from harness import distance
 from helpers import command, dense_matrices, exact, solve, system_of, write_input
 
 import parbse
+from parbse.output.electron import electron_density
 from parbse.output.optics import optical_constants
 from parbse.parallel import monitor
 from parbse.parallel.team import Team
 from parbse.sources.tables import read_measured
 from parbse.units import HARTREE
-from parbse.workflow.density import electron_density
 
 
 def sum_over_states(case, energy, eta, **overrides):

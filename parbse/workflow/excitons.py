@@ -10,9 +10,9 @@ from parbse.errors import Interrupted
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.output.result import Excitons
 from parbse.solvers import davidson
+from parbse.solvers.adapter import sliced
 from parbse.solvers.operator import not_positive_definite
 from parbse.units import HARTREE
-from parbse.workflow.build import sliced
 from parbse.workflow.state import State
 
 MOST_ITERATIONS = 200

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+from parbse.accuracy.search import STEP, PointSearch, scaled
 from parbse.parallel.memory import size_text
 from parbse.parallel.team import Team
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 from parbse.workflow.report import description
 from parbse.workflow.resources import demand
-from parbse.workflow.tolerance import STEP, PointSearch, scaled
 
 
 def info_text(keys: Mapping[str, Any], ranks: int, team: Team) -> str:

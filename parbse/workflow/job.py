@@ -8,22 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from parbse.accuracy.search import PointSearch
 from parbse.errors import InputError
 from parbse.hamiltonian.basis import Basis
+from parbse.hamiltonian.build import build
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.output.optics import Transitions
 from parbse.output.result import Result
 from parbse.output.tables import summary_text
 from parbse.parallel.team import Team
+from parbse.solvers.adapter import on_root
 from parbse.workflow import report
-from parbse.workflow.build import build, on_root
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.folder import Folder
 from parbse.workflow.prepare import data_files, prepare
 from parbse.workflow.resources import check_memory
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State, fingerprint
-from parbse.workflow.tolerance import PointSearch
 
 
 class Job:
@@ -75,7 +76,7 @@ class Job:
         check_memory(settings, system, counts, team)
         if fits is not None:
             return build(settings, system, fits, team)
-        fitted = search.run(counts, self._dipoles_xn)
+        fitted = search.run(counts, self._dipoles_xn, lambda more: check_memory(settings, system, more, team))
         state.fits, state.error_estimate, self._guess_sn = fitted.fits, fitted.error, fitted.guess_sn
         self._effort.matvecs += search.matvecs
         return fitted.hamiltonian

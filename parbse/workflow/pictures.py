@@ -7,16 +7,20 @@ import numpy as np
 
 from parbse.crystal.lattice import Shape
 from parbse.errors import InputError
+from parbse.input.reader import Input, read_input
 from parbse.output import plots
 from parbse.output.density import density_figure, write_cube
+from parbse.output.electron import electron_density
 from parbse.output.optics import absorbance
 from parbse.output.result import Result
-from parbse.output.storage import read_result
+from parbse.output.storage import RESULT_FORMAT, read_result, reading
 from parbse.output.weights import weights_figure
 from parbse.parallel.team import Team
 from parbse.sources.tables import read_measured
+from parbse.system import System
 from parbse.units import BOHR
-from parbse.workflow.density import electron_density, rebuilt_system
+from parbse.workflow.prepare import data_files, prepare
+from parbse.workflow.state import fingerprint
 
 SAME_ENERGY = 0.002  # eV; a picture of one member of such a level would be arbitrary
 
@@ -63,10 +67,22 @@ def plot_density(
 ) -> None:
     result = read_result(run)
     x_skvc, title = _level(result, number)
-    system = rebuilt_system(run / "result.h5" if run.is_dir() else run, source or result.input, team)
+    system = _rebuilt_system(run / "result.h5" if run.is_dir() else run, source or result.input, team)
     density = electron_density(system, x_skvc, hole, box)
     plots.save(density_figure(density, title), target)
     write_cube(target.with_suffix(".cube"), density)
+
+
+def _rebuilt_system(result_file: Path, source: Input, team: Team) -> System:
+    """The orbitals that a result's amplitudes refer to."""
+    try:
+        settings, system = prepare(read_input(source), team)
+    except InputError as error:
+        raise InputError(f"{error} The density needs the run's data files; if they moved, use --input.") from None
+    with reading(result_file, RESULT_FORMAT) as file:
+        if file.attrs["fingerprint"] != fingerprint(settings, data_files(settings)):
+            raise InputError(f"the input or its files have changed since {result_file} was made. Run parbse again.")
+    return system
 
 
 def _level(result: Result, number: int) -> tuple[np.ndarray, str]:

@@ -4,15 +4,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from parbse.accuracy.probes import LOW_STATES, PEAKS
 from parbse.errors import InputError
+from parbse.hamiltonian.build import precision
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, fit_sides
 from parbse.input.settings import Settings
 from parbse.parallel.memory import headroom, resident_memory, size_text
 from parbse.parallel.team import Team
 from parbse.solvers.davidson import GUARD, basis_size
 from parbse.system import System
-from parbse.workflow.build import precision
-from parbse.workflow.probes import LOW_STATES, PEAKS
 
 BASE = 270e6  # Python, the libraries, the compiled kernels and the fit's sample
 MOST_RANKS = 2**16

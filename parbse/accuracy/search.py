@@ -6,12 +6,14 @@ tolerance, the points grow by STEP and the comparison is repeated.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from parbse.accuracy.probes import Probes
 from parbse.errors import InputError
+from parbse.hamiltonian.build import build, fit_kinds
 from parbse.hamiltonian.layout import LANES
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
@@ -19,9 +21,6 @@ from parbse.isdf.fit import CAPACITIES, Fit, Fitter
 from parbse.parallel.team import Team
 from parbse.system import System
 from parbse.units import HARTREE
-from parbse.workflow.build import build, fit_kinds
-from parbse.workflow.probes import Probes
-from parbse.workflow.resources import check_memory
 
 STEP = 1.4
 FIRST_GUESS = 12  # tolerances; the fit's own error measure overstates the error of energies about this much
@@ -65,7 +64,7 @@ class PointSearch:
             counts["vc"] = round(0.8 * math.sqrt(counts["vv"] * counts["cc"]))
         return scaled(counts, 1.0)
 
-    def run(self, counts: Counts, dipoles_xn: np.ndarray) -> Fitted:
+    def run(self, counts: Counts, dipoles_xn: np.ndarray, check_memory: Callable[[Counts], None]) -> Fitted:
         settings, system, team = self._settings, self._system, self._team
         if not self._kinds:
             return Fitted(build(settings, system, {}, team), {}, 0.0, None)
@@ -83,7 +82,7 @@ class PointSearch:
             self.matvecs += len(hamiltonian.seconds[False])
             counts, previous = scaled(counts, STEP), measured
             del hamiltonian
-            check_memory(settings, system, counts, team)
+            check_memory(counts)
             fits = self._fits(counts, self._new_fitters(1 + len(errors)))
         return Fitted(hamiltonian, fits, errors[-1], probes.low_sn)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.solvers import davidson
+from parbse.solvers.adapter import sliced
 from parbse.solvers.operator import SlicedOperator
 from parbse.units import HARTREE
-from parbse.workflow.build import sliced
 
 LOW_STATES = 10
 PEAKS = 4

@@ -2,34 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from parbse.crystal.lattice import Shape, as_shape, cells
-from parbse.errors import InputError
-from parbse.input.reader import Input, read_input
 from parbse.output.density import Density
-from parbse.output.storage import RESULT_FORMAT, reading
 from parbse.parallel.partition import chunks
-from parbse.parallel.team import Team
 from parbse.system import System
-from parbse.workflow.prepare import data_files, prepare
-from parbse.workflow.state import fingerprint
 
 MOST_POINTS = 1_500_000  # in the default box
-
-
-def rebuilt_system(result_file: Path, source: Input, team: Team) -> System:
-    """The orbitals that a result's amplitudes refer to."""
-    try:
-        settings, system = prepare(read_input(source), team)
-    except InputError as error:
-        raise InputError(f"{error} The density needs the run's data files; if they moved, use --input.") from None
-    with reading(result_file, RESULT_FORMAT) as file:
-        if file.attrs["fingerprint"] != fingerprint(settings, data_files(settings)):
-            raise InputError(f"the input or its files have changed since {result_file} was made. Run parbse again.")
-    return system
 
 
 def electron_density(system: System, x_skvc: np.ndarray, hole: Sequence[float] | None, box: Shape | None) -> Density:

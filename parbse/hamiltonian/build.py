@@ -1,7 +1,4 @@
-"""Building a Hamiltonian from fits, and handing it to the solvers."""
-
-from collections.abc import Callable
-from typing import TypeVar
+"""Building a Hamiltonian from fits."""
 
 import numpy as np
 
@@ -10,10 +7,7 @@ from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
 from parbse.isdf.fit import Fit
 from parbse.parallel.team import Team
-from parbse.solvers.operator import Operator, SlicedOperator
 from parbse.system import System
-
-T = TypeVar("T")
 
 
 def precision(settings: Settings) -> np.dtype:
@@ -42,21 +36,3 @@ def build(settings: Settings, system: System, fits: dict[str, Fit], team: Team) 
     with team.monitor.stage("compile"):
         from parbse.hamiltonian.fitted import FittedKernels  # loads numba, which a stored result never needs
     return Hamiltonian(system, FittedKernels(system, fits, dtype, team).share, dtype, team)
-
-
-def on_root(hamiltonian: Hamiltonian, solver: Callable[[Operator], T]) -> T | None:
-    return hamiltonian.drive(lambda resonant, coupling: solver(Operator(resonant, coupling)))
-
-
-def sliced(hamiltonian: Hamiltonian, coupled: bool = True) -> SlicedOperator:
-    (resonant, coupling), mine, team = hamiltonian.sliced(), hamiltonian.mine, hamiltonian.team
-    return SlicedOperator(
-        resonant=resonant,
-        coupling=coupling if coupled else None,
-        diagonal=hamiltonian.diagonal[: len(mine)],
-        dtype=hamiltonian.basis.dtype,
-        dimension=hamiltonian.system.dimension,
-        mine=slice(mine.start, mine.stop),
-        total=lambda array: team.sum(np.ascontiguousarray(array)),
-        agreed=team.from_root,
-    )

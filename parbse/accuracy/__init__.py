@@ -1,0 +1,1 @@
+"""Error estimates, and the search for enough interpolation points."""
