@@ -19,8 +19,8 @@ from parbse.screening.models import bulk_model
 from parbse.screening.small_q import SmallQ
 from parbse.screening.table import DielectricTable, TableGrid
 from parbse.screening.tabulated import tabulated_interaction
-from parbse.sources.abinit_header import AbinitFile
-from parbse.sources.abinit_screening import read_screening
+from parbse.sources.abinit.header import AbinitFile
+from parbse.sources.abinit.screening import read_screening
 from parbse.units import HARTREE, LIGHT_SPEED
 
 

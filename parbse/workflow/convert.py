@@ -10,10 +10,10 @@ from parbse.input.settings import Settings
 from parbse.output.storage import creating
 from parbse.parallel.files import atomically
 from parbse.screening.interaction import Interaction
-from parbse.sources import hdf5
-from parbse.sources.hdf5_writer import write_problem
+from parbse.sources.hdf5.reader import FORMAT, VERSION
+from parbse.sources.hdf5.writer import write_problem
+from parbse.sources.opening import data_files, open_problem
 from parbse.units import HARTREE
-from parbse.workflow.prepare import data_files, open_problem
 
 
 def convert_problem(keys: Mapping[str, Any], target: Path) -> None:
@@ -26,5 +26,5 @@ def convert_problem(keys: Mapping[str, Any], target: Path) -> None:
     if target.exists() and any(target.samefile(path) for path in data_files(settings)):
         raise InputError(f"{target} is one of the source's own files. Choose another name.")
     window = choose_window(problem.states, settings.bands.valence, settings.bands.conduction)
-    with atomically(target) as (draft,), creating(draft, hdf5.FORMAT, hdf5.VERSION) as file:
+    with atomically(target) as (draft,), creating(draft, FORMAT, VERSION) as file:
         write_problem(file, problem, window, settings.bands.scissor / HARTREE)

@@ -18,10 +18,11 @@ from parbse.output.result import Result
 from parbse.output.tables import summary_text
 from parbse.parallel.team import Team
 from parbse.solvers.adapter import on_root
+from parbse.sources.opening import data_files
 from parbse.workflow import report
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.folder import Folder
-from parbse.workflow.prepare import data_files, prepare
+from parbse.workflow.prepare import prepare
 from parbse.workflow.resources import check_memory
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State, fingerprint

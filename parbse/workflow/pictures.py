@@ -16,10 +16,11 @@ from parbse.output.result import Result
 from parbse.output.storage import RESULT_FORMAT, read_result, reading
 from parbse.output.weights import weights_figure
 from parbse.parallel.team import Team
+from parbse.sources.opening import data_files
 from parbse.sources.tables import read_measured
 from parbse.system import System
 from parbse.units import BOHR
-from parbse.workflow.prepare import data_files, prepare
+from parbse.workflow.prepare import prepare
 from parbse.workflow.state import fingerprint
 
 SAME_ENERGY = 0.002  # eV; a picture of one member of such a level would be arbitrary

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,10 @@ from parbse.crystal.convergence import check_eigenstates
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.orbitals import Orbitals, unfold_states
 from parbse.errors import InputError
-from parbse.input.settings import SOURCE_KEYS, Settings
+from parbse.input.settings import Settings
 from parbse.parallel.team import Team
 from parbse.screening.choice import choose_interaction, screening_defaults
-from parbse.sources.abinit import read_abinit
-from parbse.sources.exciting import exciting_files, read_exciting
-from parbse.sources.hdf5 import read_problem
-from parbse.sources.model1d import VALENCE, Model1D, model_problem
+from parbse.sources.opening import open_problem
 from parbse.sources.problem import Problem
 from parbse.sources.tables import read_energy_table
 from parbse.system import System
@@ -27,26 +23,6 @@ from parbse.units import HARTREE
 
 DEFAULT_SPAN = 12.0  # eV above the gap that the spectrum covers
 MOST_ENERGIES = 10**6
-
-
-def open_problem(keys: Mapping[str, Any]) -> Problem:
-    settings = Settings.from_keys(keys)
-    source = settings.source
-    if source.wavefunctions is not None:
-        return read_abinit(source.wavefunctions, source.screening, source.velocities, source.buffer_bands)
-    if source.directory is not None:
-        return read_exciting(source.directory)
-    if source.file is not None:
-        return read_problem(source.file)
-    given = {name: value for name in SOURCE_KEYS["model1d"][1:] if (value := asdict(source)[name]) is not None}
-    given |= {name: given[name] / HARTREE for name in ("cosine", "sine") if name in given}
-    return model_problem(Model1D(**given), VALENCE + keys.get("bands.conduction", 0))
-
-
-def data_files(settings: Settings) -> list[Path]:
-    source = settings.source
-    named = [source.wavefunctions, source.screening, *source.velocities, source.file, settings.bands.energies]
-    return [path for path in named if path] + (exciting_files(source.directory) if source.directory else [])
 
 
 def prepare(keys: Mapping[str, Any], team: Team) -> tuple[Settings, System]:

@@ -1,4 +1,4 @@
-"""Reading parbse's own problem file. docs/formats.md describes it."""
+"""Reading the problem file."""
 
 from functools import lru_cache
 from pathlib import Path

@@ -5,7 +5,7 @@ import numpy as np
 from parbse.errors import InputError
 from parbse.screening.coulomb import Coulomb
 from parbse.screening.table import DielectricTable
-from parbse.sources.abinit_header import AbinitFile
+from parbse.sources.abinit.header import AbinitFile
 
 # Values of gw_icutcoul. The bulk ones differ only in how ABINIT's own self-energy treats q = 0.
 _BULK, _SLAB = (3, 6, 7), 2

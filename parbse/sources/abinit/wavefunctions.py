@@ -12,8 +12,8 @@ from parbse.crystal.lattice import KGrid, as_shape
 from parbse.crystal.momentum import momentum
 from parbse.crystal.states import States
 from parbse.errors import InputError
-from parbse.sources.abinit_header import AbinitFile
-from parbse.sources.abinit_screening import read_screening
+from parbse.sources.abinit.header import AbinitFile
+from parbse.sources.abinit.screening import read_screening
 from parbse.sources.problem import Problem
 
 DEFAULT_BANDS = 4  # on each side of the gap

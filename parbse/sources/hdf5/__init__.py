@@ -1,0 +1,1 @@
+"""parbse's own problem file. docs/formats.md describes it."""
