@@ -10,9 +10,9 @@ from statistics import median
 
 import h5py
 import numpy as np
-from abinit_runs import SILICON, abinit, small_case
-from harness import distance, parser, run, save, table
 from scipy.signal import find_peaks
+from support.abinit_runs import SILICON, abinit, small_case
+from support.harness import distance, parser, run, save, table
 
 from parbse.crystal.lattice import KGrid, Lattice
 from parbse.units import HARTREE

@@ -15,10 +15,10 @@ from typing import Any
 
 import h5py
 import numpy as np
-from harness import PAPER_POINTS, parser, run, save, table
 from matplotlib.figure import Figure
-from projection import Counts, Rates
-from synthetic import write_synthetic
+from support.harness import PAPER_POINTS, parser, run, save, table
+from support.projection import Counts, Rates
+from support.synthetic import write_synthetic
 from threadpoolctl import threadpool_limits
 
 from parbse.crystal.lattice import KGrid, Shape

@@ -6,8 +6,8 @@ Takes about ten minutes. Run nothing else meanwhile.
 from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
-from harness import DIAMOND, PAPER_POINTS, parser, run, save, table
-from paper_algorithm import PaddedTransforms
+from support.harness import DIAMOND, PAPER_POINTS, parser, run, save, table
+from support.paper_algorithm import PaddedTransforms
 
 ROUNDS = 3  # the timings alternate, so that a machine whose speed drifts still gives fair ratios
 

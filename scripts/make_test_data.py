@@ -2,8 +2,8 @@
 
 import lzma
 
-from abinit_runs import FCC, SILICON, abinit
-from harness import ROOT, parser
+from support.abinit_runs import FCC, SILICON, abinit
+from support.harness import ROOT, parser
 
 SILICON_RUNS = """\
 ecut 4  ngkpt 2 2 2  chksymbreak 0  nband 10

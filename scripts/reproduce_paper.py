@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import DIAMOND, MANY_POINTS, PAPER_POINTS, errors, parser, run, save, table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from synthetic import write_synthetic
+from support.harness import DIAMOND, MANY_POINTS, PAPER_POINTS, errors, parser, run, save, table
+from support.synthetic import write_synthetic
 
 import parbse
 from parbse.input.reader import read_input

@@ -6,19 +6,16 @@ plot are written beside the inputs.
 
 import argparse
 import csv
-import json
 import os
-import shlex
 import subprocess
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from abinit_runs import abinit
-from harness import ROOT, distance, parser, table
 from scipy.signal import find_peaks
+from support.abinit_runs import abinit
+from support.harness import ROOT, distance, parser, run_command, table
 
 import parbse
 from parbse.output import plots
@@ -62,13 +59,10 @@ def calculate(options: argparse.Namespace, work: Path, side: int, changes: dict[
         "screening": str(work / "screeningo_DS3_SCR.nc"),
         "velocities": [str(work / f"k{side}o_DS2_{axis}_EVK.nc") for axis in (1, 2, 3)],
     }
-    command = [*shlex.split(options.launcher.format(ranks=options.ranks)), sys.executable, "-m", "parbse", "run"]
-    command += [str(folder / "input.toml"), "--output", str(work / f"k{side}.out")]
-    if not (work / f"k{side}.out" / "result.h5").exists():  # a second run would report its own short time
-        subprocess.run(
-            command + [f"--set=source.{key}={json.dumps(value)}" for key, value in files.items()], check=True
-        )
-    return parbse.load(work / f"k{side}.out")
+    output, overrides = work / f"k{side}.out", {f"source.{key}": value for key, value in files.items()}
+    if not (output / "result.h5").exists():  # a second run would report its own short time
+        subprocess.run(run_command(options, folder / "input.toml", output, overrides, options.ranks), check=True)
+    return parbse.load(output)
 
 
 def peak(energy: np.ndarray, values: np.ndarray, window: tuple[float, float]) -> tuple[float, float]:

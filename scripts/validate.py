@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from abinit_runs import FCC, small_case
-from harness import DIAMOND, MANY_POINTS, errors, parser, run, save, table
-from references import ABINIT_KERNELS, EXCITING_KERNELS, Reference, abinit_reference, exciting_reference, unpack
+from support.abinit_runs import FCC, small_case
+from support.harness import DIAMOND, MANY_POINTS, errors, parser, run, save, table
+from support.references import ABINIT_KERNELS, EXCITING_KERNELS, Reference, abinit_reference, exciting_reference, unpack
 
 import parbse
 from parbse.input.reader import Input

@@ -2,8 +2,8 @@ import os
 from pathlib import Path
 
 import pytest
-from harness import ROOT
-from references import abinit_reference, unpack
+from support.harness import ROOT
+from support.references import abinit_reference, unpack
 
 
 @pytest.fixture(scope="session")

@@ -5,10 +5,10 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from harness import errors
 from helpers import exact, solve, system_of
-from references import abinit_reference
 from scipy.io import netcdf_file
+from support.harness import errors
+from support.references import abinit_reference
 
 from parbse import InputError
 from parbse.parallel.team import Team

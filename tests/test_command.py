@@ -9,10 +9,10 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from harness import DIAMOND, ROOT, errors
 from helpers import ENVIRONMENT, assert_one_message, command, converted, solve, write_input
-from projection import Counts
-from synthetic import write_synthetic
+from support.harness import DIAMOND, ROOT, errors
+from support.projection import Counts
+from support.synthetic import write_synthetic
 
 import parbse
 from parbse.parallel.launch import THREAD_VARIABLES

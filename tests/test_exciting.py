@@ -3,9 +3,9 @@
 import h5py
 import numpy as np
 import pytest
-from harness import errors
 from helpers import converted, exact, solve, system_of
-from references import abinit_reference, exciting_reference
+from support.harness import errors
+from support.references import abinit_reference, exciting_reference
 
 from parbse import InputError
 from parbse.parallel.team import Team

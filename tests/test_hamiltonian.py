@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from harness import distance, errors
 from helpers import dense_matrices, exact, keys, random_vector, solve, system_of
-from paper_algorithm import direct_term
-from references import abinit_reference
 from scipy.sparse.linalg import eigsh
+from support.harness import distance, errors
+from support.paper_algorithm import direct_term
+from support.references import abinit_reference
 
 import parbse
 from parbse.crystal.lattice import KGrid

@@ -6,8 +6,8 @@ import subprocess
 import sys
 
 import pytest
-from harness import ROOT
 from helpers import ENVIRONMENT
+from support.harness import ROOT
 
 from parbse import cli
 from parbse.input.reader import read_input
@@ -50,9 +50,7 @@ def test_inputs_scripts_and_links_exist(page, tmp_path):
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize(
-    "script", sorted(path.name for path in (ROOT / "scripts").glob("*.py") if "def main" in path.read_text())
-)
+@pytest.mark.parametrize("script", sorted(path.name for path in (ROOT / "scripts").glob("*.py")))
 def test_scripts_take_the_manuals_arguments(script, monkeypatch):
     class Parsed(Exception):
         pass

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from harness import distance, errors
 from helpers import keys, random_vector, solve
 from mpi4py import MPI
+from support.harness import distance, errors
 
 import parbse
 from parbse.parallel import team as team_module

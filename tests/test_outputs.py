@@ -5,8 +5,8 @@ import json
 
 import numpy as np
 import pytest
-from harness import distance
 from helpers import command, dense_matrices, exact, solve, system_of, write_input
+from support.harness import distance
 
 import parbse
 from parbse.output.electron import electron_density

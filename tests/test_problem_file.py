@@ -5,8 +5,8 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from harness import errors
 from helpers import converted, exact, solve
+from support.harness import errors
 
 import parbse
 from parbse import InputError

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import h5py
 import pytest
-from harness import errors
 from helpers import ENVIRONMENT, assert_one_message, command, command_line, exact, solve, write_input
+from support.harness import errors
 
 import parbse
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from harness import errors
 from helpers import exact, solve, system_of, write_problem
 from scipy.integrate import quad
+from support.harness import errors
 
 from parbse import InputError
 from parbse.crystal.gvectors import locate

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from harness import distance
 from helpers import random_vector
+from support.harness import distance
 
 from parbse import InputError
 from parbse.solvers import davidson

@@ -9,10 +9,10 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-from harness import ROOT, distance
 
 import parbse
 from parbse.units import HARTREE
+from support.harness import ROOT, distance
 
 ABINIT_KERNELS: dict[str, dict[str, Any]] = {
     "tda": {},

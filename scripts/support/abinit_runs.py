@@ -7,7 +7,7 @@ import sys
 import time
 from pathlib import Path
 
-from harness import ONE_THREAD, ROOT
+from support.harness import ONE_THREAD, ROOT
 
 DEBIAN_PSEUDOPOTENTIALS = "/usr/share/abinit/psp"
 FCC = "rprim 0 .5 .5  .5 0 .5  .5 .5 0\n"

@@ -18,7 +18,7 @@ import numpy as np
 
 import parbse
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 DIAMOND = ROOT / "examples" / "diamond13.toml"
 PAPER_POINTS = {"isdf.points.vv": 70, "isdf.points.cc": 220, "isdf.points.vc": 100}
 MANY_POINTS = {"isdf.points.vv": 150, "isdf.points.cc": 400, "isdf.points.vc": 200}
@@ -34,15 +34,21 @@ def parser(purpose: str | None) -> argparse.ArgumentParser:
     return result
 
 
+def run_command(
+    options: argparse.Namespace, input_file: Path, output: Path, overrides: Mapping[str, Any], ranks: int
+) -> list[str]:
+    launcher = shlex.split(options.launcher.format(ranks=ranks))
+    settings = [f"--set={key}={json.dumps(value)}" for key, value in overrides.items()]
+    return [*launcher, sys.executable, "-m", "parbse", "run", str(input_file), "--output", str(output), *settings]
+
+
 def run(
     options: argparse.Namespace, input_file: Path, overrides: Mapping[str, Any], ranks: int = 1
 ) -> tuple[parbse.Result, float]:
     """Run the command as a user would. Returns its result and its wall time."""
     options.output.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=options.output) as folder:
-        command = [*shlex.split(options.launcher.format(ranks=ranks)), sys.executable, "-m", "parbse", "run"]
-        command += [str(input_file), "--output", folder]
-        command += [f"--set={key}={json.dumps(value)}" for key, value in overrides.items()]
+        command = run_command(options, input_file, Path(folder), overrides, ranks)
         began = time.perf_counter()
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | ONE_THREAD)
         seconds = time.perf_counter() - began
