@@ -9,8 +9,6 @@ from parbse.crystal.bands import ZERO_GAP, Window
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.states import Crystal
 from parbse.crystal.stored import StoredOrbitals
-from parbse.crystal.symmetry import Unfolding
-from parbse.errors import InputError
 from parbse.parallel.partition import block
 from parbse.parallel.team import Team
 
@@ -27,7 +25,7 @@ class Orbitals:
         self._crystal, self._states = crystal, crystal.states
 
         self._stored = StoredOrbitals(crystal, window)
-        self.unfolding = unfold_states(crystal)
+        self.unfolding = crystal.unfolding
         self.real = False
         if may_be_real and np.all(crystal.grid.opposite >= 0):
             own_reverse = np.unique(self.unfolding.parent[crystal.grid.opposite == np.arange(crystal.grid.size)])
@@ -72,7 +70,7 @@ class Orbitals:
             energies = self._states.energies_kn[parent, window.bands]
             gap_vc = energies[window.c] - energies[window.v, None]
             stored_pxvc[i] = -1j * self._stored.velocities(parent) / np.where(gap_vc < ZERO_GAP, np.inf, gap_vc)
-        stored_pxvc = np.concatenate(team.exchange([stored_pxvc] + [stored_pxvc[:0]] * (team.size - 1)))
+        stored_pxvc = team.gather(stored_pxvc)
         dipoles_xkvc = np.empty((3, len(position_k) * team.is_root, *stored_pxvc.shape[2:]), complex)
         if team.is_root:
             for operation, rotation in enumerate(self._crystal.symmetry.cartesian(self._crystal.lattice)):
@@ -91,14 +89,3 @@ class Orbitals:
         if translation.any():
             coefficients_ng = coefficients_ng * np.exp(-2j * np.pi * ((point + vectors_gx) @ translation))
         return point, vectors_gx, coefficients_ng
-
-
-def unfold_states(crystal: Crystal) -> Unfolding:
-    unfolding = crystal.symmetry.unfold(crystal.states.kpoints, crystal.grid)
-    missing = np.count_nonzero(unfolding.parent < 0)
-    if missing:
-        raise InputError(
-            f"the k-points of {crystal.states.name} and their images miss {missing} points of the "
-            f"{crystal.grid} grid. Compute the orbitals on the whole irreducible zone."
-        )
-    return unfolding

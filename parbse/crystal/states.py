@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from parbse.crystal.lattice import KGrid, Lattice, Shape
-from parbse.crystal.symmetry import Symmetry
+from parbse.crystal.symmetry import Symmetry, Unfolding
+from parbse.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,3 +43,13 @@ class Crystal:
     symmetry: Symmetry
     states: States
     electrons: float  # valence electrons in a cell
+
+    @cached_property
+    def unfolding(self) -> Unfolding:
+        unfolding = self.symmetry.unfold(self.states.kpoints, self.grid)
+        if missing := np.count_nonzero(unfolding.parent < 0):
+            raise InputError(
+                f"the k-points of {self.states.name} and their images miss {missing} points of the "
+                f"{self.grid} grid. Compute the orbitals on the whole irreducible zone."
+            )
+        return unfolding

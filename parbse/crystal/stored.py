@@ -1,5 +1,7 @@
 """The window's orbitals and velocities at the stored k-points: checked, and made real where k = -k."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from parbse.crystal.bands import Window
@@ -18,14 +20,7 @@ class StoredOrbitals:
     def __init__(self, crystal: Crystal, window: Window) -> None:
         self._states, self._lattice, self._window = crystal.states, crystal.lattice, window
         self.mixing: dict[int, np.ndarray] = {}  # [window band, stored band] at some stored points
-        self._recent: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-    def plane_waves(self, parent: int) -> tuple[np.ndarray, np.ndarray]:
-        if parent not in self._recent:
-            if len(self._recent) == REMEMBERED:
-                del self._recent[next(iter(self._recent))]
-            self._recent[parent] = self._read_window(parent)
-        return self._recent[parent]
+        self.plane_waves = lru_cache(REMEMBERED)(self._read_window)
 
     def velocities(self, parent: int) -> np.ndarray:
         """<c|v|v> as [x, v, c]; the momentum where the source has no velocities."""

@@ -82,8 +82,7 @@ class Hamiltonian:
 
     def gather(self, x_sn: np.ndarray) -> np.ndarray:
         """Whole vectors on rank 0, from each rank's entries."""
-        outgoing = [x_sn.T] + [x_sn.T[:0]] * (self.team.size - 1)
-        return np.concatenate(self.team.exchange(outgoing)).T
+        return self.team.gather(x_sn.T).T
 
     def scatter(self, x_sn: np.ndarray) -> np.ndarray:
         """Each rank's entries of rank 0's vectors. The other ranks pass as many vectors, of no length."""

@@ -146,6 +146,10 @@ class Team:
         self._wait(requests)
         return incoming
 
+    def gather(self, array: np.ndarray) -> np.ndarray:
+        """The ranks' arrays joined along their first axis on rank 0. The others get no rows."""
+        return np.concatenate(self.exchange([array] + [array[:0]] * (self.size - 1)))
+
     def _agreed_error(self, error: BaseException) -> BaseException:
         """Tell the others of an error, and stay until all have cleaned up.
 

@@ -7,6 +7,7 @@ reproduced at its own points.
 """
 
 import itertools
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class DielectricInterpolation:
         self._vectors = coarse.at_zero[0]
         self._zero = int(locate(np.zeros(3, int), self._vectors))
         self._long_g = self._coulomb.long_ranged(self._vectors)
-        self._nodes: dict[tuple[int, ...], Node | None] = {}
+        self._node = lru_cache(REMEMBERED)(self._smooth_parts)
 
     def __call__(self, q: np.ndarray) -> np.ndarray:
         chi_gg, slope = self._blend(q)
@@ -55,13 +56,6 @@ class DielectricInterpolation:
                 slope += share * node[2]
         total = weight_gg[self._zero, self._zero]
         return chi_gg / np.where(weight_gg > 0, weight_gg, 1), slope / total if total else self._small_q.slope_at_zero
-
-    def _node(self, node: tuple[int, ...]) -> Node | None:
-        if node not in self._nodes:
-            if len(self._nodes) == REMEMBERED:
-                del self._nodes[next(iter(self._nodes))]
-            self._nodes[node] = self._smooth_parts(node)
-        return self._nodes[node]
 
     def _smooth_parts(self, node: tuple[int, ...]) -> Node | None:
         """Which elements a grid point has, χ̄ there, and y; None if it is of no use."""

@@ -10,7 +10,7 @@ import numpy as np
 from parbse.crystal import bands
 from parbse.crystal.convergence import check_eigenstates
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.orbitals import Orbitals, unfold_states
+from parbse.crystal.orbitals import Orbitals
 from parbse.errors import InputError
 from parbse.input.settings import Settings
 from parbse.parallel.team import Team
@@ -69,7 +69,7 @@ def _energies(settings: Settings, problem: Problem, window: bands.Window) -> np.
             "Add the run's EIGVAL_QMT001.OUT and input.xml to its folder, or use bands.energies."
         )
     else:
-        energies_kn = problem.states.energies_kn[unfold_states(problem).parent, window.bands]
+        energies_kn = problem.states.energies_kn[problem.unfolding.parent, window.bands]
     energies_kn = bands.corrected(energies_kn, window, chosen.scissor / HARTREE, stretch)
     if (gap := _direct_gap(energies_kn, window)) < -bands.ZERO_GAP:
         raise InputError(
