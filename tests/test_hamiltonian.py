@@ -106,7 +106,7 @@ def test_every_method_converges(tiny, method):
 def test_the_z_error_is_that_of_all_products(gaas):
     system = system_of(gaas)
     fit, grid, mesh = Fitter(system, "vv", "cholesky", 0, Team()).fit(40), system.grid, system.orbitals.mesh
-    psi = [system.orbitals.on_mesh(k)[:3] for k in range(grid.size)]
+    psi = [system.orbitals.on_mesh(k)[:3, 0] for k in range(grid.size)]
     z = np.concatenate([
         (psi[k][:, None] * psi[grid.index(grid.points[k] - q)].conj() * mesh.wave(-q)).reshape(9, -1)
         for k in range(0, grid.size, 2)

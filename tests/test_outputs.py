@@ -82,7 +82,7 @@ def test_the_electron_density_is_the_sum_over_transitions(gaas):
     density = electron_density(system, x[None], mesh.points[100], (3, 3, 3))
 
     def amplitude(cell, point):
-        psi = [system.orbitals.on_mesh(k) for k in range(grid.size)]
+        psi = [system.orbitals.on_mesh(k)[:, 0] for k in range(grid.size)]
         phases = np.exp(2j * np.pi * grid.points @ cell)
         return sum(phases[k] * psi[k][:3, 100].conj() @ x[k] @ psi[k][3:, point] for k in range(grid.size))
 

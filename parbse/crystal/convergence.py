@@ -4,6 +4,7 @@ import numpy as np
 
 from parbse.crystal.bands import Window
 from parbse.crystal.gvectors import locate
+from parbse.crystal.products import overlaps
 from parbse.crystal.states import Crystal
 from parbse.errors import InputError
 from parbse.units import HARTREE
@@ -22,15 +23,15 @@ def check_eigenstates(crystal: Crystal, window: Window) -> None:
     fixes_ks = np.abs(offset_ksx - np.rint(offset_ksx)).max(axis=-1) < 1e-6
     trusted = slice(window.bands.start, min(states.energies_kn.shape[1] - states.unconverged, window.bands.stop + 4))
     for k in np.argsort(-fixes_ks.sum(axis=1), kind="stable")[: TESTED_POINTS * (len(symmetry.rotations) > 1)]:
-        vectors_gx, coefficients_ng = states.plane_waves(int(k), trusted)
+        vectors_gx, coefficients_nag = states.plane_waves(int(k), trusted)
         energies_n = states.energies_kn[k, trusted]
-        if not np.all(np.abs(coefficients_ng) < 2):
+        if not np.all(np.abs(coefficients_nag) < 2):
             continue  # damage, which reading the orbitals reports
         for s in np.flatnonzero(fixes_ks[k]):
             images_gx = vectors_gx @ symmetry.reciprocal[s].T + np.rint(offset_ksx[k, s]).astype(int)
             position_g = locate(images_gx, vectors_gx)
             phase_g = np.exp(-2j * np.pi * (images_gx @ symmetry.translations[s])) * (position_g >= 0)
-            overlap_nn = (coefficients_ng * phase_g) @ coefficients_ng[:, position_g].conj().T
+            overlap_nn = overlaps(coefficients_nag * phase_g, coefficients_nag[..., position_g])
             splitting_n = np.sum(np.abs(overlap_nn) ** 2 * np.abs(energies_n[:, None] - energies_n), axis=1)
             if np.any(faulty := splitting_n[: window.size] > LARGEST_SPLITTING):
                 band = states.first_band + trusted.start + np.argmax(faulty)

@@ -1,5 +1,7 @@
 """The real-space grid in the unit cell, and Fourier transforms on it."""
 
+import math
+
 import numpy as np
 import pyfftw
 
@@ -30,14 +32,15 @@ class Mesh:
         x, y, z = (np.exp(component * ticks) for component, ticks in zip(k, self._ticks, strict=True))
         return (x[:, None] * (y[:, None] * z).ravel()).ravel()
 
-    def synthesise(self, vectors_gx: np.ndarray, coefficients_ng: np.ndarray) -> np.ndarray:
-        """Σ_G c(G) exp(iG·r), in a buffer that the next call reuses."""
-        plan = self._plan(len(coefficients_ng), "FFTW_BACKWARD")
-        values_nr = plan.input_array.reshape(-1, self.size)
-        values_nr[:] = 0
-        values_nr[:, self.index(vectors_gx)] = coefficients_ng
+    def synthesise(self, vectors_gx: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Σ_G c(G) exp(iG·r) along the last axis, in a buffer that the next call reuses."""
+        leading = coefficients.shape[:-1]
+        plan = self._plan(math.prod(leading), "FFTW_BACKWARD")
+        values = plan.input_array.reshape(*leading, self.size)
+        values[:] = 0
+        values[..., self.index(vectors_gx)] = coefficients
         plan.execute()
-        return values_nr
+        return values
 
     def analyse(self, values_nr: np.ndarray, vectors_gx: np.ndarray) -> np.ndarray:
         """The mean over the cell of f(r) exp(-iG·r)."""

@@ -37,28 +37,28 @@ class Orbitals:
         self.order_k = np.lexsort((self.unfolding.operation, self.unfolding.parent))
 
     def on_mesh(self, k: int, mixture: np.ndarray | None = None) -> np.ndarray:
-        """ψ_nr of the window's bands, or of the combinations that the rows of `mixture` give."""
-        point, vectors_gx, coefficients_ng = self._plane_waves(k)
+        """ψ_nar of the window's bands, or of the combinations that the rows of `mixture` give."""
+        point, vectors_gx, coefficients_nag = self._plane_waves(k)
         reverse = self.unfolding.sign[k] < 0
         if mixture is not None:
-            coefficients_ng = (mixture.conj() if reverse else mixture) @ coefficients_ng
-        psi_nr = self.mesh.synthesise(vectors_gx, coefficients_ng) * self.mesh.wave(point)
-        return psi_nr.conj() if reverse else psi_nr
+            coefficients_nag = np.tensordot(mixture.conj() if reverse else mixture, coefficients_nag, 1)
+        psi_nar = self.mesh.synthesise(vectors_gx, coefficients_nag) * self.mesh.wave(point)
+        return psi_nar.conj() if reverse else psi_nar
 
     def at_points(self, ks: np.ndarray, points_m: np.ndarray) -> np.ndarray:
-        """ψ_knm at some points of the mesh."""
+        """ψ_knam at some points of the mesh."""
         unfolding = self.unfolding
-        psi_knm = np.empty((len(ks), self.window.size, len(points_m)), complex)
+        psi_knam = np.empty((len(ks), self.window.size, 1, len(points_m)), complex)
         origins = list(zip(unfolding.parent[ks], unfolding.operation[ks], strict=True))
         for i, k in enumerate(ks):
             if i and origins[i] == origins[i - 1]:  # k and -k
-                psi_knm[i] = psi_knm[i - 1]
+                psi_knam[i] = psi_knam[i - 1]
                 continue
-            point, vectors_gx, coefficients_ng = self._plane_waves(k)
-            u_nm = self.mesh.synthesise(vectors_gx, coefficients_ng).take(points_m, axis=1)
-            np.multiply(u_nm, self.mesh.wave(point)[points_m], out=psi_knm[i])
-        psi_knm.imag *= unfolding.sign[ks, None, None]
-        return psi_knm
+            point, vectors_gx, coefficients_nag = self._plane_waves(k)
+            u_nam = self.mesh.synthesise(vectors_gx, coefficients_nag).take(points_m, axis=2)
+            np.multiply(u_nam, self.mesh.wave(point)[points_m], out=psi_knam[i])
+        psi_knam.imag *= unfolding.sign[ks, None, None, None]
+        return psi_knam
 
     def dipoles(self, team: Team) -> np.ndarray:
         """r_xkvc = <ck|v|vk> / (i (e_ck - e_vk)) on rank 0. Other ranks get no k-points."""
@@ -84,8 +84,8 @@ class Orbitals:
         parent, operation = int(self.unfolding.parent[k]), self.unfolding.operation[k]
         rotation = self._crystal.symmetry.reciprocal[operation]
         translation = self._crystal.symmetry.translations[operation]
-        vectors_gx, coefficients_ng = self._stored.plane_waves(parent)
+        vectors_gx, coefficients_nag = self._stored.plane_waves(parent)
         point, vectors_gx = rotation @ self._states.kpoints[parent], vectors_gx @ rotation.T
         if translation.any():
-            coefficients_ng = coefficients_ng * np.exp(-2j * np.pi * ((point + vectors_gx) @ translation))
-        return point, vectors_gx, coefficients_ng
+            coefficients_nag = coefficients_nag * np.exp(-2j * np.pi * ((point + vectors_gx) @ translation))
+        return point, vectors_gx, coefficients_nag

@@ -15,7 +15,8 @@ from parbse.errors import InputError
 class States:
     """Orbitals at the stored k-points, read one k-point at a time.
 
-    `plane_waves(k, bands)` gives the integer vectors G_gx and the coefficients c_ng of u, with Σ|c|² = 1.
+    `plane_waves(k, bands)` gives the integer vectors G_gx and the coefficients c_nag of u, with Σ|c|² = 1.
+    a is the spin component, of which there is one so far.
     `velocities(k)` gives <c|v|v> as [x, v, c] for all stored occupied and empty bands.
     """
 

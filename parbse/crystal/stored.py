@@ -6,7 +6,7 @@ import numpy as np
 
 from parbse.crystal.bands import Window
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.momentum import momentum
+from parbse.crystal.products import momentum, overlaps
 from parbse.crystal.states import Crystal
 from parbse.errors import InputError
 
@@ -25,9 +25,9 @@ class StoredOrbitals:
     def velocities(self, parent: int) -> np.ndarray:
         """<c|v|v> as [x, v, c]; the momentum where the source has no velocities."""
         states, window = self._states, self._window
-        vectors_gx, coefficients_ng = self.plane_waves(parent)  # also finds damaged orbitals before the long stages
+        vectors_gx, coefficients_nag = self.plane_waves(parent)  # also finds damaged orbitals before the long stages
         if states.velocities is None:
-            return momentum(states.kpoints[parent] + vectors_gx, self._lattice, coefficients_ng, window.valence)
+            return momentum(states.kpoints[parent] + vectors_gx, self._lattice, coefficients_nag, window.valence)
         velocities_xvc = states.velocities(parent)
         mixing = self.mixing.get(parent, np.eye(states.energies_kn.shape[1])[window.bands])
         left, right = mixing[window.v, : states.occupied], mixing[window.c, states.occupied :]
@@ -50,7 +50,7 @@ class StoredOrbitals:
             mixing = np.zeros((len(energies), len(energies)), complex)
             for level in map(slice, edges, edges[1:]):
                 if level.stop > window.start and level.start < window.stop:
-                    psi_nr = mesh.synthesise(*self._read_checked(parent, level))
+                    psi_nr = mesh.synthesise(*self._read_checked(parent, level))[:, 0]  # a spinor is never real
                     combination = real_combination(psi_nr * mesh.wave(states.kpoints[parent]))
                     if combination is None:
                         return None
@@ -62,18 +62,18 @@ class StoredOrbitals:
         if parent not in self.mixing:
             return self._read_checked(parent, self._window.bands)
         used = np.flatnonzero(self.mixing[parent].any(axis=0))
-        vectors_gx, coefficients_ng = self._read_checked(parent, slice(used[0], used[-1] + 1))
-        return vectors_gx, self.mixing[parent][:, used[0] : used[-1] + 1] @ coefficients_ng
+        vectors_gx, coefficients_nag = self._read_checked(parent, slice(used[0], used[-1] + 1))
+        return vectors_gx, np.tensordot(self.mixing[parent][:, used[0] : used[-1] + 1], coefficients_nag, 1)
 
     def _read_checked(self, parent: int, bands: slice) -> tuple[np.ndarray, np.ndarray]:
-        vectors_gx, coefficients_ng = self._states.plane_waves(parent, bands)
-        if not np.all(np.abs(coefficients_ng) < 2):
+        vectors_gx, coefficients_nag = self._states.plane_waves(parent, bands)
+        if not np.all(np.abs(coefficients_nag) < 2):
             fault = "hold NaNs or impossible values"
         else:
-            overlap = coefficients_ng @ coefficients_ng.conj().T
+            overlap = overlaps(coefficients_nag, coefficients_nag)
             error = np.abs(overlap - np.eye(len(overlap))).max()
             if error < NORM_TOLERANCE:
-                return vectors_gx, coefficients_ng
+                return vectors_gx, coefficients_nag
             fault = f"are not orthonormal (off by {error:.2g})"
         raise InputError(
             f"the orbitals at stored k-point {parent + 1} of {self._states.name} {fault}. The file is "

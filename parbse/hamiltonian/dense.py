@@ -3,6 +3,7 @@
 import numpy as np
 
 from parbse.crystal.gvectors import locate
+from parbse.crystal.products import pair_densities
 from parbse.hamiltonian.basis import Basis
 from parbse.parallel.team import Team
 from parbse.system import System
@@ -18,35 +19,35 @@ def dense_kernels(system: System) -> tuple[np.ndarray, np.ndarray]:
 
     V_B has M(v'k', c'k'; G) on the right. W_B has M(ck, v'k'; Q) and M(vk, c'k'; Q').
     """
-    psi_knr = np.array([system.orbitals.on_mesh(k) for k in range(system.grid.size)])
+    psi_knar = np.array([system.orbitals.on_mesh(k) for k in range(system.grid.size)])
     a, b = np.zeros((2, system.dimension, system.dimension), complex)
     if system.exchange:
-        _add_exchange(system, psi_knr, a, b)
+        _add_exchange(system, psi_knar, a, b)
     if system.direct:
-        _add_direct(system, psi_knr, a.reshape(system.shape * 2), b.reshape(system.shape * 2))
+        _add_direct(system, psi_knar, a.reshape(system.shape * 2), b.reshape(system.shape * 2))
     return a / system.volume, b / system.volume
 
 
 def _overlaps(
-    system: System, left_nr: np.ndarray, right_nr: np.ndarray, q: np.ndarray, vectors: np.ndarray
+    system: System, left_nar: np.ndarray, right_nar: np.ndarray, q: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:
     """M as [n, n', G]."""
     mesh = system.orbitals.mesh
-    products = (left_nr * mesh.wave(-q))[:, None] * right_nr.conj()
-    return mesh.analyse(products.reshape(-1, mesh.size), vectors).reshape(len(left_nr), len(right_nr), -1)
+    products = pair_densities(left_nar * mesh.wave(-q), right_nar)
+    return mesh.analyse(products, vectors).reshape(len(left_nar), len(right_nar), -1)
 
 
-def _add_exchange(system: System, psi_knr: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+def _add_exchange(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
     v, c, interaction = system.window.v, system.window.c, system.interaction
     zero, vectors = np.zeros(3), interaction.exchange_vectors
-    forward = np.array([_overlaps(system, psi[c], psi[v], zero, vectors).swapaxes(0, 1) for psi in psi_knr])
-    backward = np.array([_overlaps(system, psi[v], psi[c], zero, vectors) for psi in psi_knr])
+    forward = np.array([_overlaps(system, psi[c], psi[v], zero, vectors).swapaxes(0, 1) for psi in psi_knar])
+    backward = np.array([_overlaps(system, psi[v], psi[c], zero, vectors) for psi in psi_knar])
     forward, backward = forward.reshape(len(a), -1), backward.reshape(len(a), -1)
     a += 2 * (forward.conj() * interaction.exchange_g) @ forward.T
     b += 2 * (forward.conj() * interaction.exchange_g) @ backward.T
 
 
-def _add_direct(system: System, psi_knr: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+def _add_direct(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
     v, c, grid, interaction = system.window.v, system.window.c, system.grid, system.interaction
     everything = [interaction.terms(stored) for stored in range(len(interaction.qpoints))]
     q_tx = np.concatenate([terms.q_tx for terms in everything])
@@ -60,7 +61,7 @@ def _add_direct(system: System, psi_knr: np.ndarray, a: np.ndarray, b: np.ndarra
         used = w_gg.any(axis=0)
         w_gg = w_gg[np.ix_(used, used)]
         for k, other in enumerate(grid.index(grid.points - q) if used.any() else []):
-            m = _overlaps(system, psi_knr[k], psi_knr[other], q, interaction.vectors[used])
+            m = _overlaps(system, psi_knar[k], psi_knar[other], q, interaction.vectors[used])
             w_a = np.tensordot(m[c, c].conj() @ w_gg, m[v, v], (2, 2)).transpose(2, 0, 3, 1)
             w_b = np.tensordot(m[c, v].conj() @ w_gg, m[v, c], (2, 2)).transpose(2, 0, 1, 3)
             a[k, :, :, other] -= w_a

@@ -47,7 +47,7 @@ class FittedKernels:
         chunk = max(1, CHUNK_BYTES // (16 * orbitals.window.size * len(points)))
         for part in team.monitor.track(rounds(len(orbitals.order_k), team.size, team.rank, chunk)):
             ks = orbitals.order_k[part]
-            psi_knm = orbitals.at_points(ks, points)
+            psi_knm = orbitals.at_points(ks, points)[:, :, 0]  # the convolution carries one spin component
             positions = np.concatenate(team.exchange([self._transform.position_k[ks]] * team.size))
             for coupling, direct in self._direct.items():
                 for values in direct.values:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parbse.crystal.gvectors import locate
+from parbse.crystal.products import densities, pair_densities
 from parbse.parallel.partition import block, chunks
 from parbse.parallel.team import Team
 from parbse.system import System
@@ -50,8 +51,8 @@ class Sampler:
         ks = self._random(0).integers(self._system.grid.size, size=DENSITY_SAMPLES)
         density_br = np.zeros((2, orbitals.mesh.size))
         for sample in block(len(ks), team.size, team.rank):
-            psi_nr = orbitals.on_mesh(ks[sample])
-            density_br += [np.mean(np.abs(psi_nr[bands]) ** 2, axis=0) for bands in self._bands]
+            psi_nar = orbitals.on_mesh(ks[sample])
+            density_br += [np.mean(densities(psi_nar[bands]), axis=0) for bands in self._bands]
         return np.sqrt(team.sum(density_br).prod(axis=0))
 
     def candidates(self, count: int) -> np.ndarray:
@@ -124,11 +125,11 @@ class Sampler:
         """u_k conj(u_{k-q}), where k - q may leave the zone."""
         grid, orbitals = self._system.grid, self._system.orbitals
         other = int(grid.index(grid.points[k] - q))
-        left_nr, right_nr = (
+        left_nar, right_nar = (
             orbitals.on_mesh(point, _mixture(bands, orbitals.window.size, random))
             for point, bands in zip((k, other), self._bands, strict=True)
         )
-        return ((left_nr * orbitals.mesh.wave(-q))[:, None] * right_nr.conj()).reshape(-1, orbitals.mesh.size)
+        return pair_densities(left_nar * orbitals.mesh.wave(-q), right_nar)
 
 
 def _mixture(bands: slice, size: int, random: np.random.Generator) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parbse.crystal.lattice import Shape, as_shape, cells
+from parbse.crystal.products import densities
 from parbse.output.density import Density
 from parbse.parallel.partition import chunks
 from parbse.system import System
@@ -24,7 +25,7 @@ def electron_density(system: System, x_skvc: np.ndarray, hole: Sequence[float] |
     if hole is None:
         weight_kv = np.sum(np.abs(x_skvc) ** 2, axis=(0, 3))
         heaviest = np.argsort(-weight_kv.sum(axis=1))[:24]
-        point = int(np.argmax(sum(weight_kv[k] @ np.abs(orbitals.on_mesh(k)[window.v]) ** 2 for k in heaviest)))
+        point = int(np.argmax(sum(weight_kv[k] @ densities(orbitals.on_mesh(k)[window.v]) for k in heaviest)))
     else:
         point = int(mesh.index(np.rint(np.array(hole) * mesh.shape).astype(int)))
     if box is None:
@@ -37,7 +38,7 @@ def electron_density(system: System, x_skvc: np.ndarray, hole: Sequence[float] |
     amplitude_sbr = np.zeros((len(x_skvc), len(offsets_bx), mesh.size), complex)
     for part in chunks(grid.size, 128):
         ks = orbitals.order_k[part]
-        psi_knr = np.array([orbitals.on_mesh(k) for k in ks])
+        psi_knr = np.array([orbitals.on_mesh(k)[:, 0] for k in ks])
         mixture_skc = np.einsum("skvc,kv->skc", x_skvc[:, ks], psi_knr[:, window.v, point].conj())
         electron_skr = (mixture_skc[:, :, None] @ psi_knr[:, window.c])[:, :, 0]
         amplitude_sbr += np.exp(2j * np.pi * offsets_bx @ grid.points[ks].T) @ electron_skr

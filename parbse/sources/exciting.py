@@ -112,7 +112,7 @@ def _problem(run: _Run) -> Problem:
         kpoints=kpoints,
         energies_kn=energies_kn,
         occupied=len(valence),
-        plane_waves=lambda k, bands: (all_plane_waves(k)[0], all_plane_waves(k)[1][bands]),
+        plane_waves=lambda k, bands: (all_plane_waves(k)[0], all_plane_waves(k)[1][bands, None]),
         reach=np.inf,
         velocities=lambda k: velocities_xkvc[:, k],
         mesh=mesh.shape,

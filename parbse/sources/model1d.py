@@ -58,7 +58,7 @@ def model_problem(model: Model1D, bands: int = VALENCE + CONDUCTION) -> Problem:
         kpoints=kpoints,
         energies_kn=energies_kn,
         occupied=VALENCE,
-        plane_waves=lambda k, chosen: (vectors, coefficients_kng[k, chosen]),
+        plane_waves=lambda k, chosen: (vectors, coefficients_kng[k, chosen, None]),
         reach=np.inf,
         mesh=(model.mesh, 1, 1),
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from parbse.crystal.bands import ZERO_GAP
 from parbse.crystal.lattice import KGrid, as_shape
-from parbse.crystal.momentum import momentum
+from parbse.crystal.products import momentum
 from parbse.crystal.states import States
 from parbse.errors import InputError
 from parbse.sources.abinit.header import AbinitFile
@@ -125,13 +125,13 @@ def _plane_waves(
 ) -> tuple[np.ndarray, np.ndarray]:
     used = slice(0, counts[k])
     vectors_gx = wfk.read("reduced_coordinates_of_plane_waves", k, used).astype(int)
-    coefficients_ng = wfk.read_complex("coefficients_of_wavefunctions", 0, k, bands, 0, used)
+    coefficients_nag = wfk.read_complex("coefficients_of_wavefunctions", 0, k, bands, slice(None), used)
     if storage[k] == 1:
-        return vectors_gx, coefficients_ng
+        return vectors_gx, coefficients_nag
     # Half the sphere is stored at k = -k, where c(-G - 2k) = conj(c(G)).
     mirrored_gx = -vectors_gx - np.rint(2 * kpoints[k]).astype(int)
     new = np.any(mirrored_gx != vectors_gx, axis=1)
-    return np.vstack([vectors_gx, mirrored_gx[new]]), np.hstack([coefficients_ng, coefficients_ng[:, new].conj()])
+    return np.vstack([vectors_gx, mirrored_gx[new]]), np.dstack([coefficients_nag, coefficients_nag[..., new].conj()])
 
 
 def _open_velocities(wfk: AbinitFile, paths: Sequence[Path]) -> list[AbinitFile]:
@@ -163,8 +163,8 @@ def _velocities(
 
     # Another run gives the same energies but other phases. The momentum, which is most of the
     # velocity, shows whether they agree.
-    vectors_gx, coefficients_ng = plane_waves(k, slice(0, bands))
-    momenta_xvc = momentum(kpoints[k] + vectors_gx, lattice, coefficients_ng, occupied)
+    vectors_gx, coefficients_nag = plane_waves(k, slice(0, bands))
+    momenta_xvc = momentum(kpoints[k] + vectors_gx, lattice, coefficients_nag, occupied)
     if np.all(np.abs(velocities_xvc) < 1e6) and np.all(np.abs(momenta_xvc) < 1e6):
         scale = np.linalg.norm(momenta_xvc) * np.linalg.norm(velocities_xvc)
         if np.vdot(momenta_xvc, velocities_xvc).real < 0.5 * scale - 1e-2:

@@ -122,7 +122,7 @@ def _states(file: _ProblemFile, lattice: Lattice, kpoints: np.ndarray) -> tuple[
             return orthonormal_plane_waves(mesh, file.read("orbitals/values", k).reshape(bands, -1))
 
         def plane_waves(k: int, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
-            return series(k)[0], series(k)[1][chosen]
+            return series(k)[0], series(k)[1][chosen, None]
 
         reach, shape = np.inf, mesh.shape
         warnings = coarse_mesh_warnings(
@@ -134,7 +134,7 @@ def _states(file: _ProblemFile, lattice: Lattice, kpoints: np.ndarray) -> tuple[
 
         def plane_waves(k: int, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
             coefficients_ng = file.read("orbitals/coefficients", k, chosen, slice(0, len(lists[k])))
-            return lists[k].astype(int), coefficients_ng.astype(complex)
+            return lists[k].astype(int), coefficients_ng.astype(complex)[:, None]
 
         reach, shape = max(lattice.length(k + g).max() for k, g in zip(kpoints, lists, strict=True)), None
     if has_velocities := "orbitals/velocities" in file:

@@ -50,14 +50,15 @@ def _write_orbitals(group: h5py.Group, problem: Problem, bands: slice) -> None:
     if states.mesh is not None:
         mesh, values = Mesh(states.mesh), _rows(group, "values", np.complex64, count, size, *states.mesh)
         for k in range(count):
-            u_nr = mesh.synthesise(*states.plane_waves(k, bands)) / np.sqrt(problem.lattice.volume)
-            values[k] = u_nr.reshape(values.shape[1:])
+            u_nar = mesh.synthesise(*states.plane_waves(k, bands)) / np.sqrt(problem.lattice.volume)
+            values[k] = u_nar.reshape(values.shape[1:])
     else:
         group["counts"] = counts = [len(states.plane_waves(k, slice(0, 1))[0]) for k in range(count)]
         vectors = _rows(group, "gvectors", np.int16, count, max(counts), 3)
         coefficients = _rows(group, "coefficients", np.complex64, count, size, max(counts))
         for k, used in enumerate(counts):
-            vectors[k, :used], coefficients[k, :, :used] = states.plane_waves(k, bands)
+            vectors[k, :used], coefficients_nag = states.plane_waves(k, bands)
+            coefficients[k, :, :used] = coefficients_nag[:, 0]
     if states.velocities is not None:
         empty = bands.stop - states.occupied
         velocities = group.create_dataset("velocities", (count, 3, size - empty, empty), np.complex64)
