@@ -1,10 +1,7 @@
 """The output folder: its lock, its checkpoint, and results that appear whole or not at all. Rank 0 only."""
 
-import errno
-import fcntl
 import json
 import os
-import socket
 import time
 from pathlib import Path
 
@@ -12,11 +9,11 @@ from parbse.errors import InputError
 from parbse.output import storage, tables
 from parbse.output.result import Result
 from parbse.parallel.files import atomically
+from parbse.parallel.lock import lock
 from parbse.parallel.monitor import Monitor
 from parbse.workflow.state import State
 
 CHECKPOINT, RESULT, LOCK = "checkpoint.h5", "result.h5", ".lock"
-LOCK_PATIENCE = 2.0  # seconds; a job that was just killed may still be going down
 
 
 class Folder:
@@ -31,7 +28,11 @@ class Folder:
             raise InputError(
                 f"cannot write to {path}: {error.strerror}. Choose another folder with --output."
             ) from None
-        self._take_lock()
+        try:
+            lock(self._lock, path, monitor.warn)
+        except InputError:
+            self.close()
+            raise
         for draft in path.glob(".*.draft"):  # left by a job that was killed
             draft.unlink()
 
@@ -94,26 +95,3 @@ class Folder:
             draft["summary.json"].write_text(json.dumps(result.summary, indent=2) + "\n")
         for name in absent + [CHECKPOINT] * (not self._foreign_checkpoint):
             (self.path / name).unlink(missing_ok=True)
-
-    def _take_lock(self) -> None:
-        """The kernel drops the lock when its process dies, so none is ever stale."""
-        deadline = time.monotonic() + LOCK_PATIENCE
-        while True:
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                os.ftruncate(self._lock, 0)
-                os.write(self._lock, f"process {os.getpid()} on {socket.gethostname()}".encode())
-                return
-            except BlockingIOError:
-                if time.monotonic() > deadline:
-                    holder = os.read(self._lock, 200).decode(errors="replace")
-                    self.close()
-                    raise InputError(
-                        f"another job ({holder}) is writing to {self.path}. Wait for it, or choose another "
-                        "folder with --output."
-                    ) from None
-                time.sleep(0.1)
-            except OSError as error:
-                if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                    self._monitor.warn(f"the file system of {self.path} has no locks. Keep other jobs out of it.")
-                return
