@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 import pytest
-from helpers import solve
+from helpers import ENVIRONMENT, solve
 
 from parbse import InputError
 from parbse.parallel import lock
@@ -47,3 +47,15 @@ def test_a_job_does_not_lock_itself_out_where_both_kinds_are_one(tmp_path, monke
     monkeypatch.setattr(fcntl, "flock", lambda _, operation: held.append(operation != fcntl.LOCK_UN))
     monkeypatch.setattr(fcntl, "lockf", posix)
     assert not solve(MODEL, tmp_path).summary["warnings"]
+
+
+@pytest.mark.parametrize(("terminal", "rank", "seen"), [(True, 0, (1, 0)), (False, 0, (4, 0)), (False, 3, (4, 3))])
+def test_only_the_interactive_shell_itself_is_one_task(terminal, rank, seen):
+    step = {"SLURM_PTY_PORT": "40123", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": str(rank)}
+    line = [sys.executable, "-c", "from parbse.parallel.launch import launched; print(launched())"]
+    ends = os.openpty()
+    stdin = ends[1] if terminal else subprocess.DEVNULL
+    shown = subprocess.check_output(line, stdin=stdin, env=ENVIRONMENT | step, start_new_session=True, text=True)
+    for end in ends:
+        os.close(end)
+    assert shown.strip() == str(seen)

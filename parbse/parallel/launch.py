@@ -14,6 +14,7 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_INTERACTIVE_STEP = "4294967290"  # the number of salloc's own shell
 
 
 def threads_are_chosen() -> bool:
@@ -28,8 +29,7 @@ def default_to_one_thread() -> None:
 
 def launched(environment: Mapping[str, str] = os.environ) -> tuple[int, int]:
     """How many processes the launcher started, and which of them this is."""
-    interactive = "SLURM_PTY_PORT" in environment  # a shell from `srun --pty` is one task, whatever the step has
-    for size, rank in _LAUNCHERS[: -1 if interactive else None]:
+    for size, rank in _LAUNCHERS[: -1 if _in_interactive_shell(environment) else None]:
         if environment.get(size, "").isdigit() and environment.get(rank, "").isdigit():
             return int(environment[size]), int(environment[rank])
     return 1, 0
@@ -44,3 +44,19 @@ def check_launcher(world_size: int) -> None:
             "the launcher does not match the MPI library. Use the mpiexec of the library that mpi4py loads, "
             "or `srun --mpi=pmi2` (MPICH) or `srun --mpi=pmix` (Open MPI)."
         )
+
+
+def _in_interactive_shell(environment: Mapping[str, str]) -> bool:
+    """A shell from `srun --pty` is one task, whatever its step has.
+
+    Steps started from it inherit its variables, but not its terminal.
+    """
+    if "SLURM_PTY_PORT" not in environment or environment.get("SLURM_PROCID") != "0":
+        return False
+    if environment.get("SLURM_STEP_ID") == _INTERACTIVE_STEP:
+        return True
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY | os.O_NOCTTY))
+    except OSError:
+        return os.isatty(0)
+    return True
