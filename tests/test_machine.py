@@ -10,7 +10,7 @@ import pytest
 from helpers import ENVIRONMENT, solve
 
 from parbse import InputError
-from parbse.parallel import lock
+from parbse.parallel import lock, memory
 
 MODEL = {"source": {"kind": "model1d", "kpoints": 2}, "kernel": {"interaction": "independent"}}
 
@@ -59,3 +59,21 @@ def test_only_the_interactive_shell_itself_is_one_task(terminal, rank, seen):
     for end in ends:
         os.close(end)
     assert shown.strip() == str(seen)
+
+
+@pytest.mark.parametrize(
+    ("variables", "megabytes"),
+    [
+        ({"MEM_PER_NODE": "600"}, 300),
+        ({"MEM_PER_NODE": "1G"}, 512),
+        ({"MEM_PER_NODE": "0.5gb"}, 256),
+        ({"MEM_PER_CPU": "100", "CPUS_ON_NODE": "6"}, 300),
+        ({"MEM_PER_CPU": "102400K", "CPUS_PER_TASK": "2"}, 200),
+        ({"MEM_PER_NODE": "0", "MEM_PER_CPU": "50M"}, 50),
+        ({"MEM_PER_NODE": "plenty", "MEM_PER_CPU": "50M"}, 50),
+    ],
+)
+def test_slurms_memory_is_shared_by_a_hosts_ranks(monkeypatch, variables, megabytes):
+    monkeypatch.setattr(memory, "resident_memory", lambda: 0)
+    monkeypatch.setattr(os, "environ", {f"SLURM_{name}": value for name, value in variables.items()})
+    assert memory.headroom(2)[0] == megabytes * 2**20

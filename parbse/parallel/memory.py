@@ -47,9 +47,21 @@ def headroom(neighbours: int) -> tuple[float, str, bool]:
             limits.append((limit - _field("/proc/self/status", used) - reserved, name, False))
     limits.append((_field("/proc/meminfo", "MemAvailable") / neighbours, "the host's free memory", True))
     limits += [(free / neighbours, "the job's control group", True) for free in _free_in_control_groups()]
-    if megabytes := int(os.environ.get("SLURM_MEM_PER_NODE", 0)):
-        limits.append((megabytes * 2**20 / neighbours - resident_memory(), "SLURM's --mem", True))
+    limits.append((_slurm_size("SLURM_MEM_PER_NODE") / neighbours - resident_memory(), "SLURM's --mem", True))
+    cpus = _slurm_count("SLURM_CPUS_ON_NODE") / neighbours or _slurm_count("SLURM_CPUS_PER_TASK") or 1
+    limits.append((_slurm_size("SLURM_MEM_PER_CPU") * cpus - resident_memory(), "SLURM's --mem-per-cpu", True))
     return min(limit for limit in limits if not math.isnan(limit[0]))
+
+
+def _slurm_size(name: str) -> float:
+    """Bytes, from megabytes or a size such as 64G. NaN if it is unset, unreadable, or 0, which stands for all."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([KMGT]?)(?:I?B)?\s*", os.environ.get(name, "").upper())
+    return (float(match[1]) * 1024 ** (1 + "KMGT".index(match[2] or "M")) if match else 0) or math.nan
+
+
+def _slurm_count(name: str) -> int:
+    value = os.environ.get(name, "")
+    return int(value) if value.isdecimal() else 0
 
 
 def _free_in_control_groups() -> list[float]:
