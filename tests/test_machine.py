@@ -9,6 +9,7 @@ import sys
 import pytest
 from helpers import ENVIRONMENT, solve
 
+import parbse
 from parbse import InputError
 from parbse.parallel import lock, memory
 
@@ -77,3 +78,17 @@ def test_slurms_memory_is_shared_by_a_hosts_ranks(monkeypatch, variables, megaby
     monkeypatch.setattr(memory, "resident_memory", lambda: 0)
     monkeypatch.setattr(os, "environ", {f"SLURM_{name}": value for name, value in variables.items()})
     assert memory.headroom(2)[0] == megabytes * 2**20
+
+
+@pytest.mark.parametrize("fault", ["import", "drawing"])
+def test_a_failing_plot_costs_no_results(tmp_path, monkeypatch, fault):
+    solve(MODEL, tmp_path)
+    if fault == "import":
+        monkeypatch.delattr("parbse.output.plots")
+        monkeypatch.setitem(sys.modules, "parbse.output.plots", None)
+    else:
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
+    result = solve(MODEL, tmp_path, bands__scissor=1)
+    assert parbse.load(tmp_path).excitons.energy.tolist() == result.excitons.energy.tolist()
+    assert "could not draw" in (tmp_path / "summary.json").read_text()
+    assert not (tmp_path / "spectrum.png").exists()  # the earlier run's would mislead

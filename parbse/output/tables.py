@@ -1,5 +1,6 @@
 """The results as text."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,10 @@ def write_excitons(path: Path, result: Result) -> None:
     excitons = result.excitons
     strengths = {f"strength_{2 * axis}": values for axis, values in zip("xyz", excitons.strength.T, strict=True)}
     _write(path, {"energy_eV": excitons.energy, "binding_energy_eV": excitons.binding_energy, **strengths})
+
+
+def write_summary(path: Path, result: Result) -> None:
+    path.write_text(json.dumps(result.summary, indent=2) + "\n")
 
 
 def summary_text(result: Result) -> str:

@@ -1,8 +1,8 @@
 """The output folder: its lock, its checkpoint, and results that appear whole or not at all. Rank 0 only."""
 
-import json
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from parbse.errors import InputError
@@ -14,6 +14,7 @@ from parbse.parallel.monitor import Monitor
 from parbse.workflow.state import State
 
 CHECKPOINT, RESULT, LOCK = "checkpoint.h5", "result.h5", ".lock"
+SUMMARY, PICTURE = "summary.json", "spectrum.png"
 
 
 class Folder:
@@ -77,21 +78,34 @@ class Folder:
         self._saved = time.monotonic()
 
     def publish(self, result: Result, state: State) -> None:
-        from parbse.output import plots  # Matplotlib is slow to import
-
         texts = {"spectrum.csv": tables.write_spectrum}
         optional = {"optics.csv": tables.write_optics, "excitons.csv": tables.write_excitons}
         absent = ["optics.csv"] * bool(result.absorbance) + ["excitons.csv"] * (not len(result.excitons.energy))
         texts |= {name: write for name, write in optional.items() if name not in absent}
-        names = [*texts, "spectrum.png", RESULT, "summary.json"]
+        names = [*texts, RESULT, SUMMARY]
         with atomically(*(self.path / name for name in names)) as drafts:
             draft = dict(zip(names, drafts, strict=True))
             for name, write in texts.items():
                 write(draft[name], result)
-            plots.save(plots.spectrum_figure({"": result}), draft["spectrum.png"], like=Path("spectrum.png"))
             with storage.creating(draft[RESULT], storage.RESULT_FORMAT) as file:
                 storage.write_result(file, result)
                 state.write(file)
-            draft["summary.json"].write_text(json.dumps(result.summary, indent=2) + "\n")
-        for name in absent + [CHECKPOINT] * (not self._foreign_checkpoint):
+            tables.write_summary(draft[SUMMARY], result)
+        for name in [*absent, PICTURE] + [CHECKPOINT] * (not self._foreign_checkpoint):
             (self.path / name).unlink(missing_ok=True)
+        self._draw(result)
+
+    def _draw(self, result: Result) -> None:
+        """Last, so that no failure of it costs the results."""
+        try:
+            from parbse.output import plots  # Matplotlib is slow to import
+
+            with atomically(self.path / PICTURE) as (draft,):
+                plots.save(plots.spectrum_figure({"": result}), draft, like=Path(PICTURE))
+        except Exception as error:
+            self._monitor.warn(
+                f"could not draw {PICTURE} ({type(error).__name__}: {error}). The results are complete: "
+                "mend Matplotlib or its settings, then use `parbse plot spectrum`."
+            )
+            with suppress(OSError), atomically(self.path / SUMMARY) as (draft,):
+                tables.write_summary(draft, result)
