@@ -6,11 +6,15 @@ import os
 import subprocess
 import sys
 
+import numpy as np
+import pyfftw
 import pytest
 from helpers import ENVIRONMENT, solve
 
 import parbse
 from parbse import InputError
+from parbse.crystal.lattice import KGrid
+from parbse.hamiltonian import transform
 from parbse.parallel import lock, memory
 
 MODEL = {"source": {"kind": "model1d", "kpoints": 2}, "kernel": {"interaction": "independent"}}
@@ -92,3 +96,13 @@ def test_a_failing_plot_costs_no_results(tmp_path, monkeypatch, fault):
     assert parbse.load(tmp_path).excitons.energy.tolist() == result.excitons.energy.tolist()
     assert "could not draw" in (tmp_path / "summary.json").read_text()
     assert not (tmp_path / "spectrum.png").exists()  # the earlier run's would mislead
+
+
+def test_each_kind_of_processor_has_its_own_wisdom(tmp_path, monkeypatch):
+    monkeypatch.setattr(transform, "cache_folder", lambda: tmp_path)
+    for kind, length in (("one", 6), ("another", 10)):
+        monkeypatch.setattr(transform, "processor", kind.__str__)
+        pyfftw.forget_wisdom()
+        with transform.remembered_plans():
+            transform.Transform(KGrid((length, 1, 1)), np.dtype(complex)).plan()
+    assert len(list(tmp_path.glob("*.wisdom"))) == 2

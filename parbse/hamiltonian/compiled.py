@@ -40,7 +40,13 @@ def compiled(name: str, dtype: np.dtype) -> Callable[..., None]:
 
 
 @cache
+def processor() -> str:
+    """A digest of this kind of processor. A cluster's hosts may differ, and still share the cache."""
+    kind = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
+    return hashlib.sha256(kind.encode()).hexdigest()[:8]
+
+
+@cache
 def _variant() -> str:
     sources = b"".join(Path(str(module.__file__)).read_bytes() for module in (kernels, layout, simd))
-    machine = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten() + numba.__version__
-    return hashlib.sha256(sources + machine.encode()).hexdigest()[:16]
+    return hashlib.sha256(sources + (processor() + numba.__version__).encode()).hexdigest()[:16]

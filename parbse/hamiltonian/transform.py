@@ -9,7 +9,7 @@ import numpy as np
 import pyfftw
 
 from parbse.crystal.lattice import KGrid, cells
-from parbse.hamiltonian.compiled import compiled
+from parbse.hamiltonian.compiled import compiled, processor
 from parbse.hamiltonian.layout import LANES, aligned_zeros
 from parbse.parallel.cache import cache_folder
 from parbse.parallel.files import atomically
@@ -115,7 +115,7 @@ def remembered_plans() -> Iterator[None]:
     if folder is None:
         yield
         return
-    path = folder / f"fftw-{pyfftw.__version__}.wisdom"
+    path = folder / f"fftw-{pyfftw.__version__}-{processor()}.wisdom"
     with suppress(OSError, IndexError):
         pyfftw.import_wisdom(path.read_bytes().split(b"\0"))
     known = pyfftw.export_wisdom()
