@@ -17,7 +17,11 @@ from parbse.crystal.lattice import KGrid
 from parbse.hamiltonian import transform
 from parbse.parallel import lock, memory
 
-MODEL = {"source": {"kind": "model1d", "kpoints": 2}, "kernel": {"interaction": "independent"}}
+MODEL = {
+    "source": {"kind": "model1d", "kpoints": 2},
+    "bands": {"conduction": 6},
+    "kernel": {"interaction": "independent"},
+}
 
 
 @pytest.mark.parametrize("kind", ["flock", "lockf"])

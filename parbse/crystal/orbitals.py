@@ -31,7 +31,8 @@ class Orbitals:
             own_reverse = np.unique(self.unfolding.parent[crystal.grid.opposite == np.arange(crystal.grid.size)])
             mixing = team.from_root(lambda: self._stored.real_combinations(own_reverse.tolist(), mesh))
             if mixing is not None:
-                self.real, self._stored.mixing = True, mixing
+                self.real = True
+                self._stored.mixing.update(mixing)
                 self.unfolding = self.unfolding.pair_opposites(crystal.grid.opposite)
         # Neighbours in this order share a stored point, so a rank with a run of it reads little.
         self.order_k = np.lexsort((self.unfolding.operation, self.unfolding.parent))

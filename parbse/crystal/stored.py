@@ -1,13 +1,13 @@
 """The window's orbitals and velocities at the stored k-points: checked, and made real where k = -k."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from parbse.crystal.bands import Window
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.products import momentum, overlaps
-from parbse.crystal.states import Crystal
+from parbse.crystal.states import Crystal, States
 from parbse.errors import InputError
 
 REMEMBERED = 64  # k-points
@@ -20,7 +20,8 @@ class StoredOrbitals:
     def __init__(self, crystal: Crystal, window: Window) -> None:
         self._states, self._lattice, self._window = crystal.states, crystal.lattice, window
         self.mixing: dict[int, np.ndarray] = {}  # [window band, stored band] at some stored points
-        self.plane_waves = lru_cache(REMEMBERED)(self._read_window)
+        # No method, whose cache would be a cycle that keeps the files open after the run.
+        self.plane_waves = lru_cache(REMEMBERED)(partial(_read_window, crystal.states, window.bands, self.mixing))
 
     def velocities(self, parent: int) -> np.ndarray:
         """<c|v|v> as [x, v, c]; the momentum where the source has no velocities."""
@@ -50,7 +51,7 @@ class StoredOrbitals:
             mixing = np.zeros((len(energies), len(energies)), complex)
             for level in map(slice, edges, edges[1:]):
                 if level.stop > window.start and level.start < window.stop:
-                    psi_nr = mesh.synthesise(*self._read_checked(parent, level))[:, 0]  # a spinor is never real
+                    psi_nr = mesh.synthesise(*_read_checked(states, parent, level))[:, 0]  # a spinor is never real
                     combination = real_combination(psi_nr * mesh.wave(states.kpoints[parent]))
                     if combination is None:
                         return None
@@ -58,27 +59,31 @@ class StoredOrbitals:
             result[parent] = mixing[window]
         return result
 
-    def _read_window(self, parent: int) -> tuple[np.ndarray, np.ndarray]:
-        if parent not in self.mixing:
-            return self._read_checked(parent, self._window.bands)
-        used = np.flatnonzero(self.mixing[parent].any(axis=0))
-        vectors_gx, coefficients_nag = self._read_checked(parent, slice(used[0], used[-1] + 1))
-        return vectors_gx, np.tensordot(self.mixing[parent][:, used[0] : used[-1] + 1], coefficients_nag, 1)
 
-    def _read_checked(self, parent: int, bands: slice) -> tuple[np.ndarray, np.ndarray]:
-        vectors_gx, coefficients_nag = self._states.plane_waves(parent, bands)
-        if not np.all(np.abs(coefficients_nag) < 2):
-            fault = "hold NaNs or impossible values"
-        else:
-            overlap = overlaps(coefficients_nag, coefficients_nag)
-            error = np.abs(overlap - np.eye(len(overlap))).max()
-            if error < NORM_TOLERANCE:
-                return vectors_gx, coefficients_nag
-            fault = f"are not orthonormal (off by {error:.2g})"
-        raise InputError(
-            f"the orbitals at stored k-point {parent + 1} of {self._states.name} {fault}. The file is "
-            "damaged or was not written to the end: compute or copy it again."
-        )
+def _read_window(
+    states: States, bands: slice, mixing: dict[int, np.ndarray], parent: int
+) -> tuple[np.ndarray, np.ndarray]:
+    if parent not in mixing:
+        return _read_checked(states, parent, bands)
+    used = np.flatnonzero(mixing[parent].any(axis=0))
+    vectors_gx, coefficients_nag = _read_checked(states, parent, slice(used[0], used[-1] + 1))
+    return vectors_gx, np.tensordot(mixing[parent][:, used[0] : used[-1] + 1], coefficients_nag, 1)
+
+
+def _read_checked(states: States, parent: int, bands: slice) -> tuple[np.ndarray, np.ndarray]:
+    vectors_gx, coefficients_nag = states.plane_waves(parent, bands)
+    if not np.all(np.abs(coefficients_nag) < 2):
+        fault = "hold NaNs or impossible values"
+    else:
+        overlap = overlaps(coefficients_nag, coefficients_nag)
+        error = np.abs(overlap - np.eye(len(overlap))).max()
+        if error < NORM_TOLERANCE:
+            return vectors_gx, coefficients_nag
+        fault = f"are not orthonormal (off by {error:.2g})"
+    raise InputError(
+        f"the orbitals at stored k-point {parent + 1} of {states.name} {fault}. The file is "
+        "damaged or was not written to the end: compute or copy it again."
+    )
 
 
 def real_combination(psi_nr: np.ndarray) -> np.ndarray | None:
