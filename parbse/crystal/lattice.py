@@ -1,11 +1,12 @@
 """The Bravais lattice and regular grids in its Brillouin zone."""
 
-import itertools
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+
+from parbse.crystal.bases import neighbours, reducing
 
 Shape = tuple[int, int, int]
 
@@ -38,10 +39,14 @@ class Lattice:
     def volume(self) -> float:
         return abs(float(np.linalg.det(self.vectors)))
 
-    @property
-    def height(self) -> float:
-        """The distance between the sheets of a 2D material."""
-        return float(np.linalg.norm(self.vectors[2]))
+    @cached_property
+    def zone_neighbours(self) -> np.ndarray:
+        """Reciprocal lattice vectors among which are all that bound the first zone."""
+        return neighbours(3) @ reducing(self.reciprocal)
+
+    def reduced(self, steps: np.ndarray) -> np.ndarray:
+        """The shortest basis of the grid that these steps in the zone span."""
+        return reducing(steps @ self.reciprocal) @ steps
 
     def length(self, q: np.ndarray) -> np.ndarray:
         """|q| for reduced reciprocal vectors along the last axis."""
@@ -50,7 +55,7 @@ class Lattice:
     def shortest(self, q: np.ndarray) -> np.ndarray:
         """Each q moved into the first Brillouin zone. One on the boundary stays where it is."""
         q = np.array(q, float)
-        steps = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+        steps = self.zone_neighbours
         moved = True
         while moved:
             moved = False
@@ -81,6 +86,10 @@ class KGrid:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.diag(1 / np.array(self.shape))
 
     @cached_property
     def points(self) -> np.ndarray:

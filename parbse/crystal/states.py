@@ -31,6 +31,7 @@ class States:
     first_band: int = 1  # the DFT code's number for stored band 0
     unconverged: int = 0  # top bands that cannot be trusted
     absolute_energies: bool = True  # False if only differences at one k are known
+    polarisability: np.ndarray | None = None  # `dipole_polarisability`, if it was taken from more bands than these
 
     @property
     def empty(self) -> int:

@@ -53,7 +53,7 @@ class Bands:
 @dataclass(frozen=True)
 class Screening:
     model: str = key(v.choice("file", "bulk", "keldysh"), "file")
-    dielectric_constant: tuple[float, ...] | None = key(v.tensor(v.at_least(v.real, 1)))
+    dielectric_constant: tuple[Any, ...] | None = key(v.dielectric_tensor)
     length: tuple[float, ...] | None = key(v.tensor(v.at_least(v.length, 0)))
     cutoff: float = key(v.above(v.energy, 0), 100.0)
 
@@ -63,7 +63,15 @@ class Kernel:
     interaction: str = key(v.choice("singlet", "triplet", "rpa", "independent"), "singlet")
     coupling: bool = key(v.boolean, False)
     head_shift: float | None = key(v.energy)
-    truncation: str = key(v.choice("none", "slab"), "none")
+    truncation: str = key(v.choice("none", "slab", "wire", "box"), "none")
+
+    @property
+    def exchange(self) -> bool:
+        return self.interaction in ("singlet", "rpa")
+
+    @property
+    def direct(self) -> bool:
+        return self.interaction in ("singlet", "triplet")
 
 
 @dataclass(frozen=True)

@@ -135,6 +135,19 @@ def tensor(convert: Converter) -> Converter:
     return diagonal
 
 
+def dielectric_tensor(value: Any) -> tuple[Any, ...]:
+    """As `tensor`, or three rows."""
+    value, convert = value.tolist() if isinstance(value, np.ndarray) else value, between(real, 1, 1e6)
+    if not isinstance(value, list | tuple) or not any(isinstance(row, list | tuple) for row in value):
+        return tensor(convert)(value)
+    if len(value) == 3 and all(isinstance(row, list | tuple) and len(row) == 3 for row in value):
+        matrix = np.array([[real(entry) for entry in row] for row in value])
+        if np.allclose(matrix, matrix.T, atol=1e-3):
+            tensor(convert)(np.linalg.eigvalsh(matrix).round(9).tolist())
+            return tuple(map(tuple, ((matrix + matrix.T) / 2).tolist()))
+    raise ValueError("one value, three for x, y and z, or the three rows of a symmetric tensor")
+
+
 def energy_range(value: Any) -> tuple[float, float]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError("two energies, as in [0, 8]")

@@ -1,51 +1,138 @@
-"""The bare Coulomb interaction, in the bulk or truncated between periodic sheets."""
+"""The bare Coulomb interaction: in the bulk, or cut off between the periodic images of a sheet, chain or molecule.
 
-from dataclasses import dataclass
+The cutoff is the Wigner-Seitz cell of the lattice across the vacuum (Ismail-Beigi, Phys. Rev. B 73, 233103). By
+Green's theorem v(Q) Q² is 4π less the flux through that cell's walls, weighted with cos(Q·r). So v is never negative.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid, Lattice
-from parbse.errors import InputError
+from parbse.crystal.bases import neighbours, orthogonal, reducing
+from parbse.crystal.lattice import Lattice
+from parbse.parallel.partition import chunks
+
+# By the number of periodic directions.
+TRUNCATIONS = ("box", "wire", "slab", "none")
+MATERIALS = ("molecule", "chain", "sheet", "bulk crystal")
 
 
 @dataclass(frozen=True, eq=False)
 class Coulomb:
+    """`periodic` holds the lattice vectors along which nothing is cut, as integer rows."""
+
     lattice: Lattice
-    slab: bool = False
+    periodic: np.ndarray = field(default_factory=lambda: np.eye(3, dtype=int))
+
+    @classmethod
+    def slab(cls, lattice: Lattice) -> "Coulomb":
+        """For a sheet in the plane of the first two lattice vectors, as other codes have it."""
+        return cls(lattice, np.eye(3, dtype=int)[:2])
+
+    @property
+    def dimension(self) -> int:
+        return len(self.periodic)
+
+    @property
+    def truncation(self) -> str:
+        return TRUNCATIONS[self.dimension]
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """Orthonormal Cartesian rows along the material: x, y or z where those will do."""
+        vectors = self.periodic @ self.lattice.vectors
+        remaining, axes = np.linalg.pinv(vectors) @ vectors if len(vectors) else np.eye(3), []
+        for _ in vectors:
+            row = remaining[np.argmax(np.diagonal(remaining).round(9))]
+            axes.append(row / np.linalg.norm(row))
+            remaining = remaining - np.outer(axes[-1], axes[-1])
+        return np.array(axes).reshape(-1, 3)
+
+    @cached_property
+    def projector(self) -> np.ndarray:
+        return self.axes.T @ self.axes
+
+    @cached_property
+    def across(self) -> np.ndarray:
+        """The shortest Cartesian basis of the lattice that the images form, seen along the material."""
+        vectors = 2 * np.pi * np.linalg.pinv(orthogonal(self.periodic) @ self.lattice.reciprocal).T
+        return reducing(vectors) @ vectors
+
+    @cached_property
+    def section(self) -> float:
+        """The cell's extent across the vacuum: a sheet's height L, a chain's area or a molecule's volume."""
+        return float(np.sqrt(np.linalg.det(self.across @ self.across.T)))
+
+    @cached_property
+    def walls(self) -> np.ndarray:
+        """Vectors to the nearest images. Half way to each, the interaction is cut."""
+        images = neighbours(3 - self.dimension)
+        return images[images.any(axis=1)] @ self.across
 
     def __call__(self, q: np.ndarray) -> np.ndarray:
-        """v(q) for reduced q + G, and 0 at q + G = 0.
-
-        Bulk: 4π/q². Slab: times 1 - exp(-q∥ L/2) cos(q_z L/2)  (Ismail-Beigi, Phys. Rev. B 73, 233103).
-        """
-        squared = self.lattice.length(q) ** 2
+        """v(q) for reduced q + G, and 0 at q + G = 0."""
+        q = q @ self.lattice.reciprocal
+        squared = np.sum(q * q, axis=-1)
         bare = 4 * np.pi / np.where(squared > 1e-24, squared, np.inf)
-        if not self.slab:
+        if self.dimension == 3:
             return bare
-        in_plane = self.lattice.length(q * (1, 1, 0))
-        return bare * (1 - np.exp(-in_plane * self.lattice.height / 2) * np.cos(np.pi * q[..., 2]))
+        along = np.linalg.norm(q @ self.axes.T, axis=-1)
+        if self.dimension == 2:
+            return bare * (1 - np.exp(-along * self.section / 2) * np.cos(q @ self.across[0] / 2))
+        return bare * self._unspent_flux(q.reshape(-1, 3), along.ravel()).reshape(along.shape)
+
+    def at_origin(self) -> float:
+        """A molecule's v(0) = ∫ dr / r, which alone is finite."""
+        points_px, share_p = self._wall_rule(0.0)
+        return float(2 * np.pi * share_p @ np.sum(points_px**2, axis=1))
 
     def long_ranged(self, vectors_gx: np.ndarray) -> np.ndarray:
-        """Where v(q + G) is not smooth at q = 0: at G = 0, and in a sheet at every G normal to it."""
-        return np.count_nonzero(vectors_gx[:, : 2 if self.slab else 3], axis=1) == 0
+        """Where v(q + G) is not smooth at q = 0: at G = 0, and at every G across the vacuum."""
+        return ~np.any(vectors_gx @ self.periodic.T, axis=1)
 
-    def check_geometry(self, grid: KGrid) -> None:
-        if not self.slab:
-            return
-        vectors = self.lattice.vectors
-        if np.abs(vectors[:2] @ vectors[2]).max() > 1e-6 * self.lattice.height**2:
-            raise InputError(
-                "slab truncation needs the third lattice vector perpendicular to the other two. "
-                "Set up the cell with the sheet in the plane of the first two."
-            )
-        if grid.shape[2] != 1:
-            raise InputError(
-                f"slab truncation needs one k-point along the third axis, but the grid is {grid}. "
-                'Use an N x N x 1 grid, or kernel.truncation = "none".'
-            )
-        heights = np.sort(self.lattice.positions[:, 2] % 1)
-        if len(heights) and np.diff(heights, append=heights[0] + 1).max() <= 0.5:
-            raise InputError(
-                "the atoms fill half the cell's height or more, so the slab truncation would cut the "
-                "interaction inside the material. Add vacuum."
-            )
+    def same_as(self, other: "Coulomb") -> bool:
+        return np.allclose(self.projector, other.projector, atol=1e-4)
+
+    def _unspent_flux(self, q_gx: np.ndarray, along_g: np.ndarray) -> np.ndarray:
+        """v Q² / 4π for a chain or a molecule. Around a chain the flux decays as qρ K₁(qρ)."""
+        from scipy.special import k1
+
+        points_px, share_p = self._wall_rule(np.linalg.norm(q_gx - q_gx @ self.projector, axis=1).max(initial=0))
+        result_g, radius_p = np.empty(len(q_gx)), np.linalg.norm(points_px, axis=1)
+        for part in chunks(len(q_gx), 1 + 2**20 // len(share_p)):
+            flux_gp = np.cos(q_gx[part] @ points_px.T)
+            if self.dimension:
+                argument_gp = np.maximum(np.outer(along_g[part], radius_p), 1e-100)
+                flux_gp *= argument_gp * k1(argument_gp)
+            result_g[part] = (1 - flux_gp) @ share_p
+        return np.maximum(result_g, 0)
+
+    def _wall_rule(self, wavenumber: float) -> tuple[np.ndarray, np.ndarray]:
+        """Gauss points on the walls that resolve this wavenumber, and each one's share of the full angle."""
+        points, shares = [], []
+        for corners in self._facets:
+            edges = corners[1:] - corners[0]
+            longest = np.linalg.norm(corners[:, None] - corners, axis=-1).max()
+            count = 8 + longest * (0.4 * wavenumber + 10 / np.linalg.norm(self.across, axis=1).min())
+            node, weight = np.polynomial.legendre.leggauss(int(count))
+            node, weight = (node + 1) / 2, weight / 2
+            if len(edges) == 2:  # a square folded onto the triangle
+                first, second = np.repeat(node, len(node)), np.tile(node, len(node))
+                node = np.column_stack([first * (1 - second), first * second])
+                weight = np.outer(weight, weight).ravel() * first
+            points.append(corners[0] + node.reshape(len(weight), -1) @ edges)
+            spanned = np.sqrt(abs(np.linalg.det(corners @ corners.T)))
+            shares.append(weight * spanned / np.linalg.norm(points[-1], axis=1) ** len(corners))
+        return np.concatenate(points), np.concatenate(shares) / (2 * np.pi * (2 - self.dimension))
+
+    @cached_property
+    def _facets(self) -> np.ndarray:
+        """The Cartesian corners of the lines or triangles that make up the walls."""
+        from scipy.spatial import ConvexHull, HalfspaceIntersection
+
+        frame = np.linalg.qr(self.across.T)[0]
+        walls = self.walls @ frame
+        halfspaces = np.column_stack([walls, -np.sum(walls**2, axis=1) / 2])
+        corners = HalfspaceIntersection(halfspaces, np.zeros(len(self.across))).intersections
+        return corners[ConvexHull(corners).simplices] @ frame.T

@@ -13,35 +13,61 @@ from collections.abc import Callable
 
 import numpy as np
 
+from parbse.crystal.bases import reducing
 from parbse.crystal.lattice import KGrid, Lattice, as_shape, cells
+from parbse.errors import InputError
+from parbse.screening.coulomb import Coulomb
 
 WIDTH = 3.0  # of g, in units of the longest grid step
 EXTENT = 2.2  # g is below 1e-10 beyond this many widths
+MOST_TERMS = 3e8  # of the sum
 
 
 def bulk_head(lattice: Lattice, grid: KGrid, dielectric_xx: np.ndarray) -> float:
     """For f = 4π / (q·ε·q). Coordinates are scaled so that f is isotropic."""
-    steps = (lattice.reciprocal / np.array(grid.shape)[:, None]) @ np.linalg.cholesky(dielectric_xx)
+    steps = grid.steps @ lattice.reciprocal @ np.linalg.cholesky(dielectric_xx)
+    steps = reducing(steps) @ steps
     radius, weight = _radial_rule(steps)
     integral = 16 * np.pi**2 * weight @ _damping(radius, steps) / abs(np.linalg.det(steps))
     return float(integral - _lattice_sum(steps, lambda q: 4 * np.pi / np.sum(q**2, axis=-1)))
 
 
-def sheet_head(lattice: Lattice, grid: KGrid, background: float, length_xx: np.ndarray) -> float:
+def sheet_head(coulomb: Coulomb, grid: KGrid, background: float, length_xx: np.ndarray) -> float:
     """For f = 2πL / (κ q + q·r·q), the Rytova-Keldysh form with the screening length r."""
-    plane = np.linalg.qr(lattice.vectors[:2].T)[0]
-    steps = (lattice.reciprocal / np.array(grid.shape)[:, None])[:2] @ plane
-    length = plane.T @ length_xx @ plane
+    steps, length = _periodic_steps(coulomb, grid), coulomb.axes @ length_xx @ coulomb.axes.T
 
     def head(q: np.ndarray) -> np.ndarray:
         screened = background * np.linalg.norm(q, axis=-1) + np.sum(q @ length * q, axis=-1)
-        return 2 * np.pi * lattice.height / screened
+        return 2 * np.pi * coulomb.section / screened
 
     radius, weight = _radial_rule(steps)
     angle = np.linspace(0, np.pi, 64, endpoint=False)
     ring = head(radius[:, None, None] * np.stack([np.cos(angle), np.sin(angle)], axis=-1)).mean(axis=1)
     integral = 2 * np.pi * weight @ (radius * ring * _damping(radius, steps)) / abs(np.linalg.det(steps))
     return float(integral - _lattice_sum(steps, head))
+
+
+def chain_head(coulomb: Coulomb, grid: KGrid, susceptibility: Callable[[np.ndarray], np.ndarray], core: float) -> float:
+    """For f = v - χ u² / (1 + χ u). v(q) diverges as -ln q, and χ(q) = α q² is a function of reduced q.
+
+    v acts between charges spread over the cell. Between those on the chain it is u = v + core.
+    """
+    steps = _periodic_steps(coulomb, grid)
+    to_reduced = coulomb.axes @ np.linalg.inv(coulomb.lattice.reciprocal)
+
+    def head(q: np.ndarray) -> np.ndarray:
+        return 1 / (1 / (coulomb(q @ to_reduced) + core) + susceptibility(q @ to_reduced)) - core
+
+    radius, weight = _radial_rule(steps)
+    integral = 2 * weight @ (head(radius[:, None]) * _damping(radius, steps)) / abs(steps[0, 0])
+    return float(integral - _lattice_sum(steps, head))
+
+
+def _periodic_steps(coulomb: Coulomb, grid: KGrid) -> np.ndarray:
+    """The grid's shortest steps along the material, in the coordinates of its axes."""
+    steps = coulomb.lattice.reduced(grid.steps) @ coulomb.lattice.reciprocal
+    share = np.linalg.norm(steps @ coulomb.axes.T, axis=1) / np.linalg.norm(steps, axis=1)
+    return steps[share > 0.5] @ coulomb.axes.T
 
 
 def _width(steps: np.ndarray) -> float:
@@ -61,9 +87,17 @@ def _radial_rule(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _lattice_sum(steps: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> float:
     dimension = len(steps)
-    reach = np.ceil(EXTENT * _width(steps) * np.linalg.norm(np.linalg.inv(steps), axis=0)).astype(int)
+    steps = steps[np.argsort(np.linalg.norm(steps, axis=1))]
+    reach = np.ceil(EXTENT * _width(steps) * np.linalg.norm(np.linalg.inv(steps), axis=0))
+    if np.prod(2 * reach + 1) > MOST_TERMS or reach[0] > 1e5:
+        raise InputError(
+            f"the k-grid, measured in the dielectric tensor, is {reach[0] / reach[-1]:.2g} times finer along one "
+            "direction than along another, which leaves the head of W undefined. Use a more even grid, and check "
+            "the constants in [screening]."
+        )
+    reach = reach.astype(int)
     # One plane at a time, because very uneven steps make the box large.
-    plane = cells(as_shape([1, *(2 * reach[1:] + 1), 1][:3]))[:, :dimension] - reach
+    plane = cells(as_shape([1, *(2 * reach[1:] + 1), 1, 1][:3]))[:, :dimension] - reach
     total = 0.0
     for offset in range(2 * reach[0] + 1):
         points = plane + offset * np.eye(dimension, dtype=int)[0]

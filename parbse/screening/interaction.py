@@ -8,6 +8,7 @@ import numpy as np
 
 from parbse.crystal.lattice import KGrid, Lattice
 from parbse.crystal.symmetry import Symmetry
+from parbse.screening.coulomb import Coulomb
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,15 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False)
+class Limit:
+    """The cell's polarisability α₀ at q -> 0, which sets the head of W. In the bulk, ε∞ = 1 + 4πα₀."""
+
+    tensor: np.ndarray | None  # None if it is infinite, or not known and not needed
+    origin: str
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Interaction:
     """V(G) and W_q(G, G').
 
@@ -42,7 +52,7 @@ class Interaction:
     boundary. W is their average, which keeps the crystal's symmetry and W_-q = conj(W_q) exactly.
     """
 
-    lattice: Lattice
+    coulomb: Coulomb
     grid: KGrid
     exchange_vectors: np.ndarray
     exchange_g: np.ndarray
@@ -51,7 +61,13 @@ class Interaction:
     read: Callable[[int], tuple[np.ndarray, np.ndarray]]
     symmetry: Symmetry
     head: float  # what stands for W_0(0,0)
-    slab: bool = False
+    limit: Limit
+    warnings: tuple[str, ...] = ()
+    rescreened: bool = False  # W is from a table that had another cutoff
+
+    @property
+    def lattice(self) -> Lattice:
+        return self.coulomb.lattice
 
     @property
     def head_shift(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from parbse.crystal.states import Crystal
 from parbse.screening.coulomb import Coulomb
 from parbse.screening.head import bulk_head, sheet_head
-from parbse.screening.interaction import Interaction
+from parbse.screening.interaction import Interaction, Limit
 
 CAPPELLINI_ALPHA = 1.563
 
@@ -29,29 +29,35 @@ def bulk_model(crystal: Crystal, radius: float, dielectric_xx: np.ndarray) -> In
         inverse = squared / along + CAPPELLINI_ALPHA * squared / thomas_fermi_squared
         return coulomb(q) / (1 + 1 / (inverse + squared**2 / (16 * np.pi * density)))
 
+    sphere = lattice.sphere(radius)
     head = bulk_head(lattice, crystal.grid, dielectric_xx)
-    return _diagonal(crystal, coulomb, radius, screened, lattice.sphere(radius), head)
+    limit = Limit((dielectric_xx - np.eye(3)) / (4 * np.pi), "screening.dielectric_constant")
+    return _diagonal(exchange_only(crystal, coulomb, sphere), screened, sphere, head, limit)
 
 
-def keldysh_model(crystal: Crystal, radius: float, background: float, length_xx: np.ndarray) -> Interaction:
+def keldysh_model(
+    crystal: Crystal, coulomb: Coulomb, radius: float, background: float, length_xx: np.ndarray
+) -> Interaction:
     """Rytova and Keldysh: W(q) = 2π / (q (κ + r₀ q)) in the plane, whatever the heights of the charges."""
     lattice = crystal.lattice
 
     def screened(q: np.ndarray) -> np.ndarray:
         cartesian = q @ lattice.reciprocal
         sheet = np.sum(cartesian @ length_xx * cartesian, axis=-1)
-        return 2 * np.pi * lattice.height / (background * lattice.length(q) + sheet)
+        return 2 * np.pi * coulomb.section / (background * lattice.length(q) + sheet)
 
     sphere = lattice.sphere(radius)
-    head = sheet_head(lattice, crystal.grid, background, length_xx)
-    return _diagonal(crystal, Coulomb(lattice, slab=True), radius, screened, sphere[sphere[:, 2] == 0], head)
+    head = sheet_head(coulomb, crystal.grid, background, length_xx)
+    in_plane = sphere[np.abs(sphere @ lattice.reciprocal @ coulomb.across[0]) < 0.1]
+    limit = Limit(length_xx / (2 * np.pi * coulomb.section), "screening.length")
+    return _diagonal(exchange_only(crystal, coulomb, sphere), screened, in_plane, head, limit)
 
 
-def exchange_only(crystal: Crystal, coulomb: Coulomb, radius: float) -> Interaction:
+def exchange_only(crystal: Crystal, coulomb: Coulomb, vectors: np.ndarray) -> Interaction:
     """V alone, for the kernels that have no W."""
-    vectors, origin = crystal.lattice.sphere(radius), np.zeros((1, 3), int)
+    origin = np.zeros((1, 3), int)
     return Interaction(
-        lattice=crystal.lattice,
+        coulomb=coulomb,
         grid=crystal.grid.differences,
         exchange_vectors=vectors,
         exchange_g=coulomb(vectors),
@@ -60,20 +66,19 @@ def exchange_only(crystal: Crystal, coulomb: Coulomb, radius: float) -> Interact
         read=lambda _: (origin, np.zeros((1, 1))),
         symmetry=crystal.symmetry,
         head=0.0,
-        slab=coulomb.slab,
+        limit=Limit(None, "this kernel has no W"),
     )
 
 
 def _diagonal(
-    crystal: Crystal,
-    coulomb: Coulomb,
-    radius: float,
+    bare: Interaction,
     screened: Callable[[np.ndarray], np.ndarray],
     vectors: np.ndarray,
     head: float,
+    limit: Limit,
 ) -> Interaction:
-    symmetry = crystal.symmetry.preserving(crystal.grid.differences)
-    qpoints = crystal.lattice.shortest(symmetry.irreducible(crystal.grid.differences))
+    symmetry = bare.symmetry.preserving(bare.grid)
+    qpoints = bare.lattice.shortest(symmetry.irreducible(bare.grid))
 
     def read(index: int) -> tuple[np.ndarray, np.ndarray]:
         q_gx = qpoints[index] + vectors
@@ -82,5 +87,4 @@ def _diagonal(
         w_g[finite] = screened(q_gx[finite])
         return vectors, np.diag(w_g)
 
-    bare = exchange_only(crystal, coulomb, radius)
-    return replace(bare, qpoints=qpoints, stored_vectors=vectors, read=read, symmetry=symmetry, head=head)
+    return replace(bare, qpoints=qpoints, stored_vectors=vectors, read=read, symmetry=symmetry, head=head, limit=limit)

@@ -1,34 +1,44 @@
 """W from a table of ε⁻¹, on the table's own q-grid or on another."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from parbse.crystal.lattice import KGrid
 from parbse.errors import InputError
-from parbse.screening.interaction import Interaction
+from parbse.screening.interaction import Interaction, Limit
 from parbse.screening.interpolation import DielectricInterpolation
+from parbse.screening.limit import table_limit
 from parbse.screening.small_q import SmallQ
-from parbse.screening.table import DielectricTable, TableGrid
+from parbse.screening.table_grid import TableGrid
 
 
-def tabulated_interaction(table: DielectricTable, grid: KGrid, limit_xx: np.ndarray | None) -> Interaction:
-    """`limit_xx`, if given, replaces the table's dielectric tensor (bulk) or screening length (sheet)."""
-    coarse, coulomb, q_grid = TableGrid(table), table.coulomb, grid.differences
-    native = coarse.grid == q_grid
-    if table.averaged_head is not None and (not native or limit_xx is not None):
-        raise InputError(
-            f"{table.name} holds a head of W that was averaged over the cells of its own {coarse.grid} grid, "
-            f"so it serves neither another grid (the orbitals have {grid}) nor another dielectric constant. "
-            "Use screening from the grid of the orbitals as it is, or screening.model."
-        )
-    zero_vectors, zero_matrix = coarse.at_zero
-    if table.averaged_head is not None:
-        head = table.averaged_head
+def tabulated_interaction(
+    coarse: TableGrid, grid: KGrid, given: Limit | None, dipoles: Callable[[], np.ndarray]
+) -> Interaction:
+    """`given` replaces the table's limit at q -> 0. `dipoles` gives their polarisability, if that is needed."""
+    table, coulomb, q_grid = coarse.table, coarse.coulomb, grid.differences
+    native = coarse.grid.equals(q_grid)
+    if table.averaged_head is not None and not (coarse.rescreened and coulomb.dimension):
+        if not native or given is not None or coarse.rescreened:
+            raise InputError(
+                f"{table.name} holds a head of W that was averaged over the cells of its own {coarse.grid} grid, so "
+                f"it serves no other grid (the orbitals have {grid}), dielectric constant or cutoff. Use screening "
+                'from the grid of the orbitals as it is, with kernel.truncation = "none", or screening.model.'
+            )
+        head, limit = table.averaged_head, Limit(None, f"{table.name} holds the averaged head of W itself")
+    elif coulomb.dimension == 0:
+        head, limit = coulomb.at_origin(), Limit(None, "a molecule screens nothing at long distances")
     else:
-        small_q = SmallQ(coarse, limit_xx, refine=not native)
+        limit = given or table_limit(coarse, native, dipoles)
+        small_q = SmallQ(coarse, limit.tensor)
         head = small_q.head(q_grid)
 
+    zero_vectors, zero_matrix = coarse.at_zero
     if native:
-        qpoints, vectors, symmetry = coarse.qpoints, table.vectors, table.symmetry
+        qpoints, vectors, symmetry = coarse.grid.stored, table.vectors, table.symmetry
+    elif coulomb.dimension == 0:
+        qpoints, vectors, symmetry = np.zeros((1, 3)), zero_vectors, table.symmetry
     else:
         interpolation = DielectricInterpolation(coarse, small_q)
         vectors, symmetry = zero_vectors, table.symmetry.preserving(q_grid)
@@ -46,7 +56,7 @@ def tabulated_interaction(table: DielectricTable, grid: KGrid, limit_xx: np.ndar
         return vectors_gx, root_g[:, None] * inverse_gg * root_g
 
     return Interaction(
-        lattice=coulomb.lattice,
+        coulomb=coulomb,
         grid=q_grid,
         exchange_vectors=zero_vectors,
         exchange_g=coulomb(zero_vectors),
@@ -55,5 +65,7 @@ def tabulated_interaction(table: DielectricTable, grid: KGrid, limit_xx: np.ndar
         read=read,
         symmetry=symmetry,
         head=head,
-        slab=coulomb.slab,
+        limit=limit,
+        warnings=tuple(coarse.warnings()),
+        rescreened=coarse.rescreened,
     )

@@ -10,7 +10,8 @@ from parbse.crystal.states import States
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.parallel.partition import chunks
-from parbse.screening.interaction import Interaction
+from parbse.screening.coulomb import Coulomb
+from parbse.screening.interaction import Interaction, Limit
 from parbse.sources.problem import Problem
 from parbse.units import HARTREE
 
@@ -122,7 +123,7 @@ def _interaction(model: Model1D, lattice: Lattice, qpoints: np.ndarray, reach: i
         return vectors, w_gg
 
     return Interaction(
-        lattice=lattice,
+        coulomb=Coulomb(lattice),
         grid=KGrid((model.kpoints, 1, 1)),
         exchange_vectors=vectors,
         exchange_g=bare[np.abs(orders)] * (orders != 0),
@@ -131,6 +132,7 @@ def _interaction(model: Model1D, lattice: Lattice, qpoints: np.ndarray, reach: i
         read=read,
         symmetry=Symmetry(),
         head=float(screened(0)[reach, reach].real),
+        limit=Limit(None, "the 1D model's W is finite there"),
     )
 
 

@@ -14,7 +14,8 @@ from parbse.crystal.orbitals import Orbitals
 from parbse.errors import InputError
 from parbse.input.settings import Settings
 from parbse.parallel.team import Team
-from parbse.screening.choice import choose_interaction, screening_defaults
+from parbse.screening.choice import choose_interaction, default_model, wanted_coulomb
+from parbse.screening.coulomb import Coulomb
 from parbse.sources.opening import open_problem
 from parbse.sources.problem import Problem
 from parbse.sources.tables import read_energy_table
@@ -27,13 +28,13 @@ MOST_ENERGIES = 10**6
 
 def prepare(keys: Mapping[str, Any], team: Team) -> tuple[Settings, System]:
     problem = open_problem(keys)
-    settings = Settings.from_keys({**problem.defaults, **screening_defaults(keys, problem.screening), **keys})
+    coulomb, vacuum_warnings = wanted_coulomb(keys, problem, problem.screening)
+    settings = Settings.from_keys({**_defaults(keys, problem, coulomb), **keys})
     window = bands.choose_window(problem.states, settings.bands.valence, settings.bands.conduction)
     team.from_root(lambda: check_eigenstates(problem, window))
     energies_kn = _energies(settings, problem, window)
-    exchange = settings.kernel.interaction in ("singlet", "rpa")
-    direct = settings.kernel.interaction in ("singlet", "triplet")
-    interaction = choose_interaction(settings, problem, problem.screening, direct)
+    exchange, direct = settings.kernel.exchange, settings.kernel.direct
+    interaction = choose_interaction(settings, problem, problem.screening, coulomb, team)
 
     states, opposite_k = problem.states, problem.grid.opposite
     mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.reach, interaction.reach)
@@ -51,11 +52,23 @@ def prepare(keys: Mapping[str, Any], team: Team) -> tuple[Settings, System]:
 
     for warning in (
         *problem.warnings,
+        *vacuum_warnings,
+        *interaction.warnings,
         *bands.degeneracy_warnings(states, window),
         *_warnings(settings, system),
     ):
         team.monitor.warn(warning)
     return _with_spectrum_range(settings, system), system
+
+
+def _defaults(keys: Mapping[str, Any], problem: Problem, coulomb: Coulomb) -> dict[str, Any]:
+    """Light is polarised along the material, unless that is a molecule."""
+    defaults = {"screening.model": default_model(keys, problem.screening), "kernel.truncation": coulomb.truncation}
+    directions = tuple(
+        "xyz"[np.argmax(axis)] if axis.max() > 1 - 1e-6 else tuple((axis.round(5) + 0.0).tolist())
+        for axis in coulomb.axes
+    )
+    return {"spectrum.directions": directions or ("x", "y", "z"), **problem.defaults, **defaults}
 
 
 def _energies(settings: Settings, problem: Problem, window: bands.Window) -> np.ndarray:
@@ -95,8 +108,21 @@ def _warnings(settings: Settings, system: System) -> list[str]:
             f"the gap is zero at some k-points. The {len(system.blocked)} transitions between bands that touch "
             "are left out, as both bands are half filled there."
         )
-        if system.direct and system.interaction.slab and settings.screening.length is None:
+        if system.direct and system.interaction.coulomb.dimension == 2 and settings.screening.length is None:
             warnings.append("a gapless sheet screens at all distances. Set screening.length = inf.")
+    if system.direct and settings.kernel.head_shift is None:
+        warnings += system.interaction.limit.warnings
+    if system.head_shift < 0:
+        remedy = "Check its sign."
+        if settings.kernel.head_shift is None:
+            remedy = (
+                f"The {system.grid} k-grid is too uneven for this cell, so that the exciton meets its periodic images. "
+                "Use more points along the coarse directions, or for a sheet or a chain, vacuum and a cutoff."
+            )
+        warnings.append(
+            f"THE HEAD SHIFT IS NEGATIVE ({system.head_shift * HARTREE:.3f} eV): the long-ranged part of W repels "
+            f"electron and hole, which is unphysical. {remedy}"
+        )
     return warnings
 
 

@@ -11,6 +11,7 @@ from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
 from parbse.output.optics import absorbance
 from parbse.output.result import Excitons, Result
+from parbse.output.screening import screening_summary, screening_text
 from parbse.output.storage import VERSION
 from parbse.parallel.memory import peak_memory
 from parbse.parallel.monitor import Monitor
@@ -41,7 +42,7 @@ def description(settings: Settings, system: System, ranks: int) -> str:
     kernel = settings.kernel.interaction + (", beyond Tamm-Dancoff" if system.coupling else "")
     return (
         f"parbse {__version__} on {ranks} rank(s): {system.grid} k-points, {system.window.valence} + "
-        f"{system.window.conduction} bands, dimension {system.dimension:,}, {kernel}"
+        f"{system.window.conduction} bands, dimension {system.dimension:,}, {kernel}\n" + screening_text(system)
     )
 
 
@@ -73,7 +74,7 @@ def result(
     monitor: Monitor,
 ) -> Result:
     dielectric, change = spectrum.dielectric(), spectrum.change()
-    empty = np.zeros(0)
+    coulomb, empty = system.interaction.coulomb, np.zeros(0)
     excitons = (state.excitons or Excitons(empty, empty, np.zeros((0, 3)), empty, None, None)).lowest(
         settings.excitons.count
     )
@@ -88,6 +89,12 @@ def result(
         monitor.warn(
             f"the excitons did not converge: their energies may be off by {1000 * excitons.residual.max():.2g} meV. "
             'Try isdf.precision = "double", or a larger excitons.residual.'
+        )
+    computed_head = system.direct and settings.kernel.head_shift is None and not len(system.blocked)
+    if computed_head and excitons.binding_energy.max(initial=-np.inf if len(excitons.energy) else 0) < 0:
+        monitor.warn(
+            f"the lowest exciton is not bound: it lies {-1000 * excitons.binding_energy[0]:.0f} meV above the gap. "
+            "Check the screening, and use a finer k-grid."
         )
     fits = state.fits or {}
     points: dict[str, int] = {kind: len(fits[kind]) for kind in ("vv", "cc") if kind in fits}
@@ -105,6 +112,7 @@ def result(
         "dipoles": "momentum" if system.problem.states.velocities is None else "velocity",
         "gap_eV": float(system.transitions().min() * HARTREE),
         "head_shift_eV": system.head_shift * HARTREE,
+        **screening_summary(system),
         "points": points,
         "z_error": {kind: fit.z_error for kind, fit in fits.items()},
         "error_estimate_eV": error,
@@ -115,13 +123,13 @@ def result(
         **used,
         "warnings": monitor.warnings,
     }
-    sheets = dielectric if system.interaction.slab else {}
+    sheets = dielectric if coulomb.dimension == 2 else {}
     bands = system.window.bands
     return Result(
         energy=spectrum.energy,
         dielectric=dielectric,
         independent=spectrum.independent(),
-        absorbance={label: absorbance(spectrum.energy, eps, system.lattice.height) for label, eps in sheets.items()},
+        absorbance={label: absorbance(spectrum.energy, eps, coulomb.section) for label, eps in sheets.items()},
         excitons=excitons,
         lattice=system.lattice.vectors,
         kpoints=system.grid.points,

@@ -30,7 +30,7 @@ def read_screening(file: AbinitFile) -> DielectricTable:
         vectors=vectors,
         read=read,
         symmetry=file.symmetry,
-        coulomb=Coulomb(file.lattice, slab=_is_slab(file)),
+        coulomb=Coulomb.slab(file.lattice) if _is_slab(file) else Coulomb(file.lattice),
         approach=file.read("qpoints_gamma_limit", 0),
     )
 
@@ -41,8 +41,13 @@ def _is_slab(file: AbinitFile) -> bool:
         return False
     # A negative vcutgeo asks for Rozzi's cutoff, which is another function than Ismail-Beigi's.
     if mode == _SLAB and np.array_equal(np.sign(file.read("vcutgeo")), (1, 1, 0)):
-        return True
+        if np.abs(file.lattice.vectors[:2, 2]).max() < 1e-3:  # ABINIT cuts along z, wherever the sheet is
+            return True
+        raise InputError(
+            f"{file.name} was made with ABINIT's slab cutoff, which is wrong for a sheet outside the xy plane. "
+            "Compute it with ABINIT's default: parbse applies the cutoff itself."
+        )
     raise InputError(
         f"{file.name} was made with a Coulomb kernel that parbse does not support (gw_icutcoul {mode}, vcutgeo "
-        f"{file.read('vcutgeo').tolist()}). Use ABINIT's default, or gw_icutcoul 2 with vcutgeo 1 1 0 for a sheet."
+        f"{file.read('vcutgeo').tolist()}). Use ABINIT's default: parbse applies the cutoff itself."
     )

@@ -151,8 +151,18 @@ def _states(file: _ProblemFile, lattice: Lattice, kpoints: np.ndarray) -> tuple[
         first_band=int(file.checked("orbitals/first_band", default=1)),
         unconverged=int(file.checked("orbitals/unconverged", default=0)),
         absolute_energies=bool(file.checked("orbitals/absolute_energies", default=True)),
+        polarisability=_polarisability(file),
     )
     return states, warnings
+
+
+def _polarisability(file: _ProblemFile) -> np.ndarray | None:
+    if (name := "orbitals/polarisability") not in file:
+        return None
+    tensor = file.checked(name, 3, 3).astype(float)
+    if not np.allclose(tensor, tensor.T) or np.linalg.eigvalsh(tensor).min() <= 0:
+        raise file.invalid(f"'{name}' must be symmetric and positive definite")
+    return tensor
 
 
 def _screening(file: _ProblemFile, lattice: Lattice, symmetry: Symmetry) -> DielectricTable:
@@ -172,7 +182,7 @@ def _screening(file: _ProblemFile, lattice: Lattice, symmetry: Symmetry) -> Diel
         vectors=np.unique(np.concatenate(lists), axis=0).astype(int),
         read=read,
         symmetry=_symmetry(file, "screening", lattice) or symmetry,
-        coulomb=Coulomb(lattice, slab=bool(file.checked("screening/slab", default=False))),
+        coulomb=Coulomb.slab(lattice) if file.checked("screening/slab", default=False) else Coulomb(lattice),
         approach=file.checked("screening/approach", 3, default=DEFAULT_APPROACH),
         averaged_head=float(file.checked(head)) if head in file else None,
     )

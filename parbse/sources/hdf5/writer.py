@@ -5,6 +5,7 @@ import numpy as np
 
 from parbse.crystal.bands import Window
 from parbse.crystal.mesh import Mesh
+from parbse.crystal.polarisability import dipole_polarisability
 from parbse.screening.table import DielectricTable
 from parbse.sources.problem import Problem
 
@@ -36,6 +37,7 @@ def write_problem(file: h5py.File, problem: Problem, window: Window, scissor: fl
     )
     _write_orbitals(file["orbitals"], problem, bands)
     if isinstance(problem.screening, DielectricTable):
+        file["orbitals/polarisability"] = dipole_polarisability(problem)  # while all bands are at hand
         _write_screening(file.create_group("screening"), problem.screening)
 
 
@@ -73,7 +75,7 @@ def _write_screening(group: h5py.Group, table: DielectricTable) -> None:
     matrices = _rows(group, "inverse_dielectric", np.complex64, count, max(counts), max(counts))
     for q, used in enumerate(counts):
         vectors[q, :used], matrices[q, :used, :used] = table.read(q)
-    group.update(qpoints=table.qpoints, slab=table.coulomb.slab, approach=table.approach)
+    group.update(qpoints=table.qpoints, slab=table.coulomb.dimension == 2, approach=table.approach)
     group.update(rotations=table.symmetry.rotations, translations=table.symmetry.translations)
     if table.averaged_head is not None:
         group["averaged_head"] = table.averaged_head

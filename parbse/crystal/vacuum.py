@@ -1,0 +1,67 @@
+"""Whether a cell holds a bulk crystal, or a sheet, a chain or a molecule with vacuum around it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parbse.crystal.bases import neighbours, orthogonal, reducing, spanning
+from parbse.crystal.lattice import Lattice
+from parbse.crystal.mesh import Mesh
+from parbse.crystal.products import densities
+from parbse.crystal.states import Crystal
+
+VACUUM = 9.0  # bohr between atoms. Neighbours in van der Waals solids are closer: 8.2 in xenon, 6.3 in graphite
+CLOUD = 2.0  # bohr, about how far beyond its atoms a crystal's valence density stays above its mean
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    periodic: np.ndarray  # the lattice vectors along which it goes on, as integer rows
+    points: np.ndarray  # reduced, moved by lattice vectors so that they hang together
+    overhang: float = 0.0  # by which the points reach beyond the atoms
+
+    @classmethod
+    def of(cls, crystal: Crystal) -> "Material":
+        """From the atoms, or from the valence density if the source does not give them."""
+        if len(crystal.lattice.positions):
+            return cls(*_connected(crystal.lattice, crystal.lattice.positions, VACUUM))
+        points = _dense_points(crystal) if 1 in crystal.grid.shape else np.zeros((0, 3))
+        if not len(points):
+            return cls(np.eye(3, dtype=int), points)
+        return cls(*_connected(crystal.lattice, points, VACUUM - 2 * CLOUD), CLOUD)
+
+
+def _connected(lattice: Lattice, positions: np.ndarray, link: float) -> tuple[np.ndarray, np.ndarray]:
+    """Walk from point to point in steps below `link`. Meeting another image of a point shows a period."""
+    change = reducing(lattice.vectors)
+    vectors, images = change @ lattice.vectors, neighbours(3)
+    placed_px = positions @ np.linalg.inv(change)
+    seen_p, periods = np.zeros(len(positions), bool), np.zeros((0, 3), int)
+
+    def images_around(centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moves_pix = images - np.rint(placed_px - centre).astype(int)[:, None]
+        return moves_pix, np.linalg.norm((placed_px[:, None] + moves_pix - centre) @ vectors, axis=-1)
+
+    while not seen_p.all() and len(periods) < 3:
+        start = int(np.argmin(seen_p))
+        moves_pix, distance_pi = images_around(placed_px[0])  # a separate piece goes next to the first
+        placed_px[start] += moves_pix[start, np.argmin(distance_pi[start])]
+        seen_p[start], waiting = True, [start]
+        while waiting and len(periods) < 3:
+            moves_pix, distance_pi = images_around(placed_px[waiting.pop()])
+            periods = spanning(np.vstack([periods, moves_pix[(distance_pi < link) & seen_p[:, None]]]))
+            new = np.flatnonzero(~seen_p & (distance_pi.min(axis=1) < link))
+            placed_px[new] += moves_pix[new, np.argmin(distance_pi[new], axis=1)]
+            seen_p[new] = True
+            waiting += new.tolist()
+    return orthogonal(orthogonal(periods @ change)), placed_px @ change
+
+
+def _dense_points(crystal: Crystal) -> np.ndarray:
+    """Points about CLOUD apart at which the valence density is not far below its mean."""
+    states, lattice = crystal.states, crystal.lattice
+    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(lattice, states.reach, 0)
+    density_r = densities(mesh.synthesise(*states.plane_waves(0, slice(0, states.occupied)))).sum(axis=0)
+    points = mesh.points[np.nan_to_num(density_r) > 0.5 * states.occupied]
+    boxes = np.floor(points * np.linalg.norm(lattice.vectors, axis=1) / CLOUD)
+    return points[np.unique(boxes, axis=0, return_index=True)[1]]

@@ -1,0 +1,48 @@
+"""What every run says of its Coulomb cutoff, and of the screening at q -> 0."""
+
+from typing import Any
+
+import numpy as np
+
+from parbse.screening.coulomb import MATERIALS
+from parbse.screening.table import DielectricTable
+from parbse.system import System
+
+# By the number of periodic directions: the summary's key, and the printed name.
+_QUANTITIES = {
+    1: ("chain_polarisability_bohr2", "polarisability per length (bohr^2)"),
+    2: ("screening_length_bohr", "screening length (bohr)"),
+    3: ("dielectric_tensor", "dielectric tensor"),
+}
+
+
+def screening_summary(system: System) -> dict[str, Any]:
+    interaction, tensor = system.interaction, _tensor(system)
+    summary: dict[str, Any] = {key: None for key, _ in _QUANTITIES.values()}
+    if tensor is not None:
+        summary[_QUANTITIES[interaction.coulomb.dimension][0]] = tensor.tolist()
+    return {"truncation": interaction.coulomb.truncation, **summary, "tensor_origin": interaction.limit.origin}
+
+
+def screening_text(system: System) -> str:
+    coulomb, origin, tensor = system.interaction.coulomb, system.interaction.limit.origin, _tensor(system)
+    lines, table = [], system.problem.screening
+    if coulomb.dimension < 3:
+        lines.append(f"  the cell holds a {MATERIALS[coulomb.dimension]}, so the {coulomb.truncation} cutoff is used")
+        if system.interaction.rescreened and isinstance(table, DielectricTable):
+            lines[0] += f"; {table.name} was made without it, and is screened again"
+    if tensor is None:
+        return "\n".join([*lines, f"  no dielectric tensor is needed: {origin}"])
+    elements = [(a, a) for a in range(3)] + [(0, 1), (0, 2), (1, 2)]
+    shown = [f"{'xyz'[a]}{'xyz'[b]} {tensor[a, b]:.4g}" for a, b in elements if abs(tensor[a, b]) > 1e-4 * tensor.max()]
+    return "\n".join([*lines, f"  {_QUANTITIES[coulomb.dimension][1]}: {', '.join(shown) or 0}; source: {origin}"])
+
+
+def _tensor(system: System) -> np.ndarray | None:
+    """ε∞ in the bulk. In a sheet or a chain, what does not depend on the vacuum."""
+    alpha_xx, coulomb = system.interaction.limit.tensor, system.interaction.coulomb
+    if alpha_xx is None:
+        return None
+    if coulomb.dimension == 3:
+        return np.eye(3) + 4 * np.pi * alpha_xx
+    return (2 * np.pi if coulomb.dimension == 2 else 1) * coulomb.section * alpha_xx

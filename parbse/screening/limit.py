@@ -1,0 +1,106 @@
+"""The polarisability tensor α₀ at q -> 0: what a table determines of it, and the refusal where it does not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from parbse.errors import InputError
+from parbse.screening.anisotropy import anisotropies, tensor_shape
+from parbse.screening.interaction import Limit
+from parbse.screening.table_grid import TableGrid
+
+POWERS = {1: 2, 2: 1, 3: 2}  # p in 1/α(q) = 1/α₀ + y q^p, by the number of periodic directions
+LEAST_SHARE = 0.1  # of the approach's square, that must lie along the material or the table's grid
+SETTLED = 1.25  # a limit within this factor of the table's nearest value needs no extrapolation
+DOUBTFUL = 1.25  # ε∞ this far from the better estimate gets a warning
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    """Factors on the tensor's shape. NaN where the table does not give one."""
+
+    own: float  # from its entry at q = 0
+    nearest: float  # the largest at finite q, which bounds the true one from below
+    extrapolated: float
+
+
+def table_limit(coarse: TableGrid, native: bool, dipoles: Callable[[], np.ndarray]) -> Limit:
+    """On the table's own grid its own entry is used, as the code that made it would."""
+    name, dimension = coarse.table.name, coarse.coulomb.dimension
+    shape = tensor_shape(coarse, POWERS[dimension], dipoles)
+    sizes = _sizes(coarse, shape)
+    source = "; anisotropy from its finite q and the dipoles" * bool(len(anisotropies(coarse)))
+    if dimension == 2 and not sizes.own > np.nan_to_num(sizes.nearest) / 2:  # α falls with q
+        raise InputError(
+            f"the q = 0 entry of {name} gives no screening length: it is missing, was taken across the sheet, or "
+            "screens far less than its neighbours. Set screening.length."
+        )
+    if not sizes.own > np.nan_to_num(sizes.nearest) / 2:
+        if not sizes.extrapolated < SETTLED * sizes.nearest:
+            raise _undetermined(coarse, "its q = 0 entry does not fit its neighbours, and those are far from q = 0")
+        return Limit(sizes.extrapolated * shape, f"extrapolated from the finite q of {name}{source}")
+    if dimension < 3:
+        return Limit(sizes.own * shape, f"the q = 0 entry of {name}{source}")
+
+    def constant(size: float) -> float:
+        return float(1 + 4 * np.pi * size * np.trace(shape) / 3)
+
+    # A k-grid through Γ overweights the smallest gap at q = 0, and extrapolating from finite q misses it. The mean
+    # of the two values of 1/ε is an empirical rule; docs/validation.md shows how well it holds.
+    own = constant(sizes.own)
+    mean = 2 / (1 / own + 1 / constant(min(sizes.extrapolated, sizes.own)))
+    unsettled = np.isnan(mean) and own > SETTLED * constant(sizes.nearest)
+    warnings = _unsampled(coarse)
+    if not native and unsettled:
+        bounds = f"{constant(sizes.nearest):.3g} to {own:.3g}"
+        raise _undetermined(coarse, f"its {coarse.grid} grid is too coarse, and allows anything from {bounds}")
+    if unsettled or own > DOUBTFUL * mean:
+        found = f"allow anything down to {constant(sizes.nearest):.3g}" if unsettled else f"suggest {mean:.3g}"
+        warnings.append(
+            f"ε∞ is uncertain, and the binding energies with it: the q = 0 entry of {name} gives {own:.3g}, which a "
+            f"coarse k-grid overestimates, and its finite q {found}. {'The first' if native else 'The second'} is "
+            "used. Set screening.dielectric_constant, or compute the screening on a finer grid."
+        )
+    if native or np.isnan(mean):
+        return Limit(sizes.own * shape, f"the q = 0 entry of {name}{source}", tuple(warnings))
+    origin = f"between the q = 0 entry of {name} and its finite q{source}"
+    return Limit(sizes.own * (mean - 1) / (own - 1) * shape, origin, tuple(warnings))
+
+
+def _sizes(coarse: TableGrid, shape_xx: np.ndarray) -> _Sizes:
+    (along, alpha), (q_px, alpha_p, weight_p) = coarse.limit, coarse.near
+    lattice = coarse.coulomb.lattice
+    own = alpha * (along @ along) / (along @ shape_xx @ along) if along @ along > LEAST_SHARE else np.nan
+    if not len(q_px):
+        return _Sizes(own, np.nan, np.nan)
+    cartesian_px, squared_p = q_px @ lattice.reciprocal, lattice.length(q_px) ** 2
+    shape_p = np.sum(cartesian_px @ shape_xx * cartesian_px, axis=1) / squared_p
+    if np.linalg.norm(np.linalg.pinv(cartesian_px, 1e-3) @ cartesian_px @ along) ** 2 < LEAST_SHARE:
+        own = np.nan  # it would set the sampled directions by way of the dipoles' guess for the others
+    extrapolated = np.nan
+    # With only two points along each reciprocal vector, extrapolation errs on the same side as the entry at q = 0.
+    in_steps = np.rint(lattice.reduced(np.eye(3)) @ np.linalg.inv(coarse.grid.steps)).astype(int)
+    if squared_p.max() > 2 * squared_p.min() and np.gcd.reduce(in_steps, axis=1).max() > 2:
+        # The form's own error grows as q⁴, so the many points of the outer shells must not outvote the inner.
+        terms_pi = np.column_stack([1 / shape_p, squared_p]) * (np.sqrt(weight_p) / squared_p)[:, None]
+        intercept = np.linalg.lstsq(terms_pi, np.sqrt(weight_p) / (squared_p * alpha_p))[0][0]
+        extrapolated = 1 / max(intercept, 1e-9)
+    return _Sizes(own, float(np.max(alpha_p / shape_p)), extrapolated)
+
+
+def _unsampled(coarse: TableGrid) -> list[str]:
+    q_px = coarse.near[0]
+    if not len(anisotropies(coarse)) or (len(q_px) and np.linalg.matrix_rank(q_px, 1e-6) == 3):
+        return []
+    return [
+        f"the {coarse.grid} grid of {coarse.table.name} does not sample every direction, so the anisotropy of ε∞ "
+        "rests on dipoles without local fields. Set screening.dielectric_constant if you know the tensor."
+    ]
+
+
+def _undetermined(coarse: TableGrid, reason: str) -> InputError:
+    return InputError(
+        f"{coarse.table.name} does not determine the dielectric constant: {reason}. Set "
+        "screening.dielectric_constant, or compute the screening on a finer grid."
+    )

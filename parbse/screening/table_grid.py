@@ -1,0 +1,162 @@
+"""A table of ε⁻¹ unfolded onto its own q-grid, and screened with the calculation's Coulomb cutoff."""
+
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+
+from parbse.crystal.gvectors import locate
+from parbse.errors import InputError
+from parbse.screening.coulomb import Coulomb
+from parbse.screening.dyson import hermitian, independent_response, inverse_dielectric
+from parbse.screening.qgrid import QGrid
+from parbse.screening.table import DielectricTable
+
+REMEMBERED = 2**26  # bytes of stored matrices
+NEAR_STEPS = (2.05, 2.2)  # points count as near q = 0 out to here, in longest steps, and fade out between the two
+LARGEST_EIGENVALUE = 1.05  # of ε⁻¹. A static medium never strengthens a field, so in the RPA it is 1
+METALLIC = 1e3  # times v screens a field across the vacuum away
+
+
+class TableGrid:
+    def __init__(self, table: DielectricTable, coulomb: Coulomb) -> None:
+        self.table, self.coulomb = table, coulomb
+        self.grid = QGrid(table.name, table.qpoints, table.symmetry, coulomb.lattice)
+        self.rescreened = not coulomb.same_as(table.coulomb)
+        self.read = lru_cache(2 + REMEMBERED // (16 * len(table.vectors) ** 2))(
+            partial(_screened, table, self.grid.stored, coulomb)
+        )
+
+    def at(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """G-vectors and ε⁻¹ at a point of the grid, in any zone."""
+        index, unfolding, symmetry = self.grid.index(q), self.grid.unfolding, self.table.symmetry
+        parent, operation, sign = int(unfolding.parent[index]), unfolding.operation[index], unfolding.sign[index]
+        vectors_gx, inverse_gg = self.read(parent)
+        vectors_gx = vectors_gx @ symmetry.reciprocal[operation].T
+        phase_g = np.exp(-2j * np.pi * vectors_gx @ symmetry.translations[operation])
+        inverse_gg = phase_g[:, None] * inverse_gg * phase_g.conj()
+        umklapp = np.rint(sign * symmetry.reciprocal[operation] @ self.grid.stored[parent] - q).astype(int)
+        return sign * vectors_gx + umklapp, inverse_gg if sign > 0 else inverse_gg.conj()
+
+    @cached_property
+    def at_zero(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.at(np.zeros(3))
+
+    @cached_property
+    def smooth_at_zero(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which elements of χ̄ the table has at q = 0, and χ̄, whose head and wings vanish there."""
+        vectors_gx, chi_gg, stored_g = self._response_at_zero
+        finite_g, short_g = vectors_gx.any(axis=1), ~self.coulomb.long_ranged(vectors_gx)
+        chi_gg, root_g = chi_gg * np.outer(finite_g, finite_g), np.sqrt(self.coulomb(vectors_gx)) * short_g
+        chi_gg += (chi_gg * root_g) @ inverse_dielectric(chi_gg, root_g**2) @ (root_g[:, None] * chi_gg)
+        return np.outer(stored_g | ~finite_g, stored_g | ~finite_g), chi_gg
+
+    def polarisability(self, q: np.ndarray, local_fields: bool = True) -> float:
+        """α(q) = -χ̄(0, 0) / q² at q ≠ 0, or NaN if the table lacks it. In the bulk, ε_M = 1 + 4πα."""
+        vectors_gx, inverse_gg = self.at(q)
+        if (zero := int(locate(np.zeros(3, int), vectors_gx))) < 0:
+            return np.nan
+        removed = np.flatnonzero(self.coulomb.long_ranged(vectors_gx) | (not local_fields))
+        excess = np.linalg.solve(inverse_gg[np.ix_(removed, removed)], removed == zero)[removed == zero][0].real - 1
+        return max(excess, 1e-12) / float(self.coulomb(q) * self.coulomb.lattice.length(q) ** 2)
+
+    @cached_property
+    def limit(self) -> tuple[np.ndarray, float]:
+        """The part of the table's unit `approach` that lies along the material, and α along that part.
+
+        α is NaN if there is no such part.
+        """
+        table, coulomb = self.table, self.coulomb
+        approach = table.approach @ coulomb.lattice.reciprocal
+        along = approach @ coulomb.projector
+        if not np.linalg.norm(along) > 1e-3 * np.linalg.norm(approach):
+            return np.zeros(3), np.nan
+        vectors_gx, chi_gg, _ = self._response_at_zero
+        zero = int(locate(np.zeros(3, int), vectors_gx))
+        if self.rescreened:
+            bare_g = table.coulomb(vectors_gx)
+            root_g = np.sqrt(np.where(coulomb.long_ranged(vectors_gx), METALLIC * bare_g, coulomb(vectors_gx)))
+            wing_g, body_gg = root_g * chi_gg[:, zero], np.eye(len(root_g)) - root_g[:, None] * chi_gg * root_g
+            head = -(chi_gg[zero, zero] + np.vdot(wing_g, np.linalg.solve(body_gg, wing_g))).real
+        else:  # in a slab table, local fields have screened most of the part across the sheet
+            head = (1 / self.at_zero[1][zero, zero].real - 1) / float(coulomb(table.approach))
+        return along / np.linalg.norm(approach), max(head / (along @ along), 1e-12)
+
+    @cached_property
+    def near(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The points of the first zone around q = 0, α there, and their weights.
+
+        Images of a point on the zone boundary share its weight, and go on doing so under a small strain.
+        """
+        lattice, steps = self.coulomb.lattice, self.grid.steps
+        inner, outer = np.multiply(NEAR_STEPS, lattice.length(steps[(steps % 1).any(axis=1)]).max(initial=1e-9))
+        q_px = lattice.shortest(self.grid.points[(self.grid.points % 1).any(axis=1)])
+        q_pix = q_px[lattice.length(q_px) < outer, None] + lattice.zone_neighbours
+        length_pi = lattice.length(q_pix)
+        weight_pi = np.maximum(1 - 20 * (length_pi / length_pi.min(axis=1, keepdims=True) - 1), 0)
+        weight_pi *= np.clip((outer - length_pi) / (outer - inner), 0, 1) / weight_pi.sum(axis=1, keepdims=True)
+        q_px, weight_p = q_pix[weight_pi > 0], weight_pi[weight_pi > 0]
+        parent_p = self.grid.unfolding.parent[[self.grid.index(q) for q in q_px]]
+        q_px, weight_p, parent_p = (
+            values[np.argsort(parent_p, kind="stable")] for values in (q_px, weight_p, parent_p)
+        )
+        alpha_p = np.array([self.polarisability(q) for q in q_px])
+        # G-vectors around a far image of q miss some of its local fields. Those are taken from the other points.
+        length_p = lattice.length(q_px)
+        centred_p = (lattice.length(self.grid.stored[parent_p]) < 1.05 * length_p) & (alpha_p > 0)
+        if centred_p.any() and not centred_p.all():
+            bare_p = np.array([self.polarisability(q, local_fields=False) for q in q_px])
+            order = np.flatnonzero(centred_p)[np.argsort(length_p[centred_p], kind="stable")]
+            alpha_p = np.where(
+                centred_p, alpha_p, bare_p * np.interp(length_p, length_p[order], (alpha_p / bare_p)[order])
+            )
+        return q_px[alpha_p > 0], alpha_p[alpha_p > 0], weight_p[alpha_p > 0]
+
+    def warnings(self) -> list[str]:
+        """Some codes centre their G-vectors on a q that, in a skewed cell, lies far outside the first zone."""
+        stored = self.grid.stored
+        shifts = np.rint(self.coulomb.lattice.shortest(stored) - stored).astype(int)
+        if not (lacking := np.count_nonzero(locate(shifts, self.table.vectors) < 0)):
+            return []
+        return [
+            f"at {lacking} of its q-points, {self.table.name} lacks the shortest q + G, which is the largest term "
+            "of W there. Use the shortest lattice vectors, or a higher cutoff for the screening."
+        ]
+
+    @cached_property
+    def _response_at_zero(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """G-vectors, χ₀ at the table's `approach`, and where the table's v has kept it."""
+        origin = int(self.grid.unfolding.parent[self.grid.index(np.zeros(3))])
+        vectors_gx, inverse_gg = _checked(self.table, self.grid.stored, origin)
+        if not np.allclose(self.grid.stored[origin], 0) or vectors_gx.any(axis=1).all():
+            raise InputError(f"{self.table.name} lacks the entry q + G = 0. Store that point as q = 0, with G = 0.")
+        coulomb_g = self.table.coulomb(self.table.approach + vectors_gx)
+        return vectors_gx, independent_response(inverse_gg, coulomb_g), coulomb_g > 0
+
+
+def _screened(table: DielectricTable, qpoints: np.ndarray, coulomb: Coulomb, index: int) -> tuple[np.ndarray, ...]:
+    """With a cutoff, the head and wings vanish at q = 0, and v(0) = 0 leaves them out."""
+    vectors_gx, inverse_gg = _checked(table, qpoints, index)
+    if coulomb.same_as(table.coulomb):
+        return vectors_gx, inverse_gg
+    q = qpoints[index]
+    chi_gg = independent_response(inverse_gg, table.coulomb((q if q.any() else table.approach) + vectors_gx))
+    return vectors_gx, inverse_dielectric(chi_gg, coulomb(q + vectors_gx))
+
+
+def _checked(table: DielectricTable, qpoints: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
+    vectors_gx, inverse_gg = table.read(index)
+    place = f"the dielectric matrix at q = {qpoints[index].round(4).tolist()}"
+    if not np.all(np.abs(inverse_gg) < 1e3) or not inverse_gg.any():
+        raise InputError(
+            f"{table.name} has NaNs or unwritten values in {place}. The file is damaged: compute or copy it again."
+        )
+    try:
+        np.linalg.cholesky(hermitian(inverse_gg))
+        np.linalg.cholesky(LARGEST_EIGENVALUE * np.eye(len(inverse_gg)) - hermitian(inverse_gg))
+    except np.linalg.LinAlgError:
+        low, high = np.linalg.eigvalsh(hermitian(inverse_gg))[[0, -1]]
+        raise InputError(
+            f"in {table.name}, {place} is unphysical: the eigenvalues of ε⁻¹ run from {low:.3g} to {high:.3g}, "
+            "but must lie between 0 and 1. Give the static, symmetrised inverse of the RPA's ε."
+        ) from None
+    return vectors_gx, inverse_gg
