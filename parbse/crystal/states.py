@@ -30,6 +30,7 @@ class States:
     mesh: Shape | None = None  # set if the orbitals are known only on this real-space grid
     first_band: int = 1  # the DFT code's number for stored band 0
     unconverged: int = 0  # top bands that cannot be trusted
+    doubt: str | None = None  # why other bands may be unconverged too
     absolute_energies: bool = True  # False if only differences at one k are known
     polarisability: np.ndarray | None = None  # `dipole_polarisability`, if it was taken from more bands than these
 

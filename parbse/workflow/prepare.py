@@ -31,7 +31,7 @@ def prepare(keys: Mapping[str, Any], team: Team) -> tuple[Settings, System]:
     coulomb, vacuum_warnings = wanted_coulomb(keys, problem, problem.screening)
     settings = Settings.from_keys({**_defaults(keys, problem, coulomb), **keys})
     window = bands.choose_window(problem.states, settings.bands.valence, settings.bands.conduction)
-    team.from_root(lambda: check_eigenstates(problem, window))
+    band_warnings = team.from_root(lambda: check_eigenstates(problem, window))
     energies_kn = _energies(settings, problem, window)
     exchange, direct = settings.kernel.exchange, settings.kernel.direct
     interaction = choose_interaction(settings, problem, problem.screening, coulomb, team)
@@ -52,6 +52,7 @@ def prepare(keys: Mapping[str, Any], team: Team) -> tuple[Settings, System]:
 
     for warning in (
         *problem.warnings,
+        *band_warnings,
         *vacuum_warnings,
         *interaction.warnings,
         *bands.degeneracy_warnings(states, window),

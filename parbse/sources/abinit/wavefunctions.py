@@ -18,6 +18,7 @@ from parbse.sources.problem import Problem
 
 DEFAULT_BANDS = 4  # on each side of the gap
 DEFAULT_BUFFER = 2  # ABINIT's nbdbuf in a band-structure run
+BY_OCCUPATION = -101  # ABINIT 10's nbdbuf that weights residuals by occupation, so that empty bands do not count
 LARGEST_RESIDUAL = 1e-6  # Ha², which leaves band energies good to about 1 meV
 
 
@@ -41,6 +42,7 @@ def read_abinit(
         reach=float(np.sqrt(2 * wfk.read("ecut_eff"))),
         velocities=partial(_velocities, evk, kpoints, plane_waves, occupied, energies_kn.shape[1]) if evk else None,
         unconverged=_buffer(wfk) if buffer_bands is None else buffer_bands,
+        doubt=_doubt(wfk),
     )
     table = None
     if screening is not None:
@@ -67,11 +69,6 @@ def _check_supported(wfk: AbinitFile) -> None:
         )
     if wfk.read("pertcase"):
         raise InputError(f"{wfk.name} holds first-order wavefunctions. Give the WFK file of a band-structure run.")
-    if not wfk.read("residm") < LARGEST_RESIDUAL:
-        raise InputError(
-            f"the bands in {wfk.name} were not converged: the largest residual is {wfk.read('residm'):.1e} Ha². "
-            "Compute them with iscf -2, tolwfr 1e-10, nbdbuf 2 and enough nstep."
-        )
 
 
 def _grid(wfk: AbinitFile, kpoints: np.ndarray) -> KGrid:
@@ -112,12 +109,23 @@ def _occupied(wfk: AbinitFile, energies_kn: np.ndarray) -> int:
     return occupied
 
 
-def _buffer(wfk: AbinitFile) -> int:
-    """The header lacks nbdbuf. Some files carry the input text, where its largest value is taken."""
+def _buffers(wfk: AbinitFile) -> list[int]:
+    """The header lacks nbdbuf. Some files carry the input text, with a value for each dataset."""
     text = wfk.read("input_string").tobytes() if "input_string" in wfk else b""
-    values, bands = map(int, re.findall(rb"(?i)\bnbdbuf\d*\s+(-?\d+)", text)), wfk.shape("eigenvalues")[2]
-    # A negative value is a percentage.
+    return [int(value) for value in re.findall(rb"(?i)\bnbdbuf\d*\s+(-?\d{1,9})", text)]
+
+
+def _buffer(wfk: AbinitFile) -> int:
+    """A negative value is a percentage."""
+    values, bands = [n for n in _buffers(wfk) if n != BY_OCCUPATION], wfk.shape("eigenvalues")[2]
     return max((n if n >= 0 else max(1, round(-n * bands / 100)) for n in values), default=DEFAULT_BUFFER)
+
+
+def _doubt(wfk: AbinitFile) -> str | None:
+    """The file has one residual for all bands, which in a ground-state run is usually that of the top ones."""
+    if not wfk.read("residm") < LARGEST_RESIDUAL:
+        return f"its largest residual is {wfk.read('residm'):.1e} Ha²"
+    return "nbdbuf -101 leaves empty bands unchecked" if BY_OCCUPATION in _buffers(wfk) else None
 
 
 def _plane_waves(

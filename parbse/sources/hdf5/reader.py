@@ -150,6 +150,7 @@ def _states(file: _ProblemFile, lattice: Lattice, kpoints: np.ndarray) -> tuple[
         mesh=shape,
         first_band=int(file.checked("orbitals/first_band", default=1)),
         unconverged=int(file.checked("orbitals/unconverged", default=0)),
+        doubt=file.attribute("doubt", "orbitals"),
         absolute_energies=bool(file.checked("orbitals/absolute_energies", default=True)),
         polarisability=_polarisability(file),
     )

@@ -36,6 +36,8 @@ def write_problem(file: h5py.File, problem: Problem, window: Window, scissor: fl
         }
     )
     _write_orbitals(file["orbitals"], problem, bands)
+    if states.doubt:
+        file["orbitals"].attrs["doubt"] = states.doubt
     if isinstance(problem.screening, DielectricTable):
         file["orbitals/polarisability"] = dipole_polarisability(problem)  # while all bands are at hand
         _write_screening(file.create_group("screening"), problem.screening)
