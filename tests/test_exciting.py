@@ -124,6 +124,10 @@ def test_what_the_files_cannot_give_is_refused(gaas, tmp_path):
     (tmp_path / "LATTICE.OUT").write_text("vector a1 : 1 0")
     with pytest.raises(InputError, match="damaged"):
         solve(case)
+    for cutoff in ("2d", "0d"):
+        (tmp_path / "input.xml").write_text(f'<input><xs><BSE cuttype="{cutoff}"/></xs></input>')
+        with pytest.raises(InputError, match="without cuttype"):
+            solve(case)
     (tmp_path / "input.xml").write_text("<input><groundstate><spin/></groundstate></input>")
     with pytest.raises(InputError, match="spin"):
         solve(case)

@@ -157,6 +157,13 @@ def _open(directory: Path) -> _Run:
             f"{directory} holds a spin-polarised or spin-orbit run, which parbse does not support. "
             "Run exciting without the <spin> element."
         )
+    bse = xml.find("xs/BSE")
+    if bse is not None and (cutoff := bse.get("cuttype", "none").strip()) != "none":
+        raise InputError(
+            f'{directory} was run with <BSE cuttype="{cutoff}">, which cuts off the Coulomb factors of W but not the '
+            "screening between them. Run exciting without cuttype. parbse screens a sheet's W again with the slab "
+            "cutoff, given its screening.length."
+        )
     root, names = _attribute(xml, "h5gname", "").strip("./"), {}
     for key, choices in _NAMES.items():
         for group, _, array in (choice.partition("/") for choice in choices if choice):
