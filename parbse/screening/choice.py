@@ -50,9 +50,9 @@ def wanted_coulomb(keys: Mapping[str, Any], crystal: Crystal, stored: Stored) ->
 
 
 def choose_interaction(
-    settings: Settings, crystal: Crystal, stored: Stored, coulomb: Coulomb, team: Team
+    settings: Settings, crystal: Crystal, stored: Stored, coulomb: Coulomb, direct: bool, team: Team
 ) -> Interaction:
-    screening, direct = settings.screening, settings.kernel.direct
+    screening = settings.screening
     if isinstance(stored, Interaction):
         if screening != Screening():
             raise InputError("the 1D model brings its own interactions. Remove [screening].")

@@ -38,8 +38,11 @@ class QGrid:
         self.points, self.stored = self.snap(images[first]), self.snap(qpoints)
 
     def __str__(self) -> str:
-        diagonal = np.prod(self._divisions) == len(self.points)
-        return "x".join(map(str, self._divisions)) if diagonal else f"{len(self.points)}-point"
+        return "x".join(map(str, self._divisions)) if self.diagonal else f"{len(self.points)}-point"
+
+    @property
+    def diagonal(self) -> bool:
+        return bool(np.prod(self._divisions) == len(self.points))
 
     def equals(self, grid: KGrid) -> bool:
         return len(self.points) == grid.size and tuple(self._divisions) == grid.shape

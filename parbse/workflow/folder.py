@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -40,7 +41,7 @@ class Folder:
     def close(self) -> None:
         os.close(self._lock)
 
-    def resume(self, fingerprint: str) -> State | None:
+    def resume(self, fingerprint: str, correction_since: Callable[[int], str | None]) -> State | None:
         """The stored state for the same physics, if there is one."""
         for name, kind in ((CHECKPOINT, storage.CHECKPOINT_FORMAT), (RESULT, storage.RESULT_FORMAT)):
             if not (self.path / name).exists():
@@ -49,6 +50,12 @@ class Folder:
                 with storage.reading(self.path / name, kind) as file:
                     if file.attrs["fingerprint"] == fingerprint:
                         state = State.read(file)
+                        if correction := correction_since(state.revision):
+                            self._monitor.warn(
+                                f"{name} is from an earlier parbse, and {correction} has been corrected since. "
+                                "Its results may be wrong, and are computed anew."
+                            )
+                            continue
                         self._monitor.say(f"  resuming from {name}")
                         return state
                 self._monitor.say(f"  {name} is for other physics, and is not used")

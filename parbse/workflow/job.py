@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.folder import Folder
 from parbse.workflow.prepare import prepare
 from parbse.workflow.resources import check_memory
+from parbse.workflow.revisions import correction_since
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State, fingerprint
 
@@ -50,7 +52,8 @@ class Job:
                 stack.callback(self.folder.close)
                 with team.monitor.stage("read"):
                     identity = fingerprint(self.settings, data_files(self.settings))
-                    self.state = (None if fresh else self.folder.resume(identity)) or State(identity)
+                    corrected = partial(correction_since, settings=self.settings, system=self.system)
+                    self.state = (None if fresh else self.folder.resume(identity, corrected)) or State(identity)
             spectrum = SpectrumStage(self.settings.spectrum, self.system, self.state, team.monitor)
             try:
                 self._solve(spectrum)

@@ -77,7 +77,7 @@ def plot_density(
 def _rebuilt_system(result_file: Path, source: Input, team: Team) -> System:
     """The orbitals that a result's amplitudes refer to."""
     try:
-        settings, system = prepare(read_input(source), team)
+        settings, system = prepare(read_input(source), team, screened=False)
     except InputError as error:
         raise InputError(f"{error} The density needs the run's data files; if they moved, use --input.") from None
     with reading(result_file, RESULT_FORMAT) as file:

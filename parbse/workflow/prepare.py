@@ -26,15 +26,16 @@ DEFAULT_SPAN = 12.0  # eV above the gap that the spectrum covers
 MOST_ENERGIES = 10**6
 
 
-def prepare(keys: Mapping[str, Any], team: Team) -> tuple[Settings, System]:
+def prepare(keys: Mapping[str, Any], team: Team, screened: bool = True) -> tuple[Settings, System]:
+    """Without `screened` there is no W, for a caller that needs only the orbitals."""
     problem = open_problem(keys)
     coulomb, vacuum_warnings = wanted_coulomb(keys, problem, problem.screening)
     settings = Settings.from_keys({**_defaults(keys, problem, coulomb), **keys})
     window = bands.choose_window(problem.states, settings.bands.valence, settings.bands.conduction)
     band_warnings = team.from_root(lambda: check_eigenstates(problem, window))
     energies_kn = _energies(settings, problem, window)
-    exchange, direct = settings.kernel.exchange, settings.kernel.direct
-    interaction = choose_interaction(settings, problem, problem.screening, coulomb, team)
+    exchange, direct = settings.kernel.exchange, settings.kernel.direct and screened
+    interaction = choose_interaction(settings, problem, problem.screening, coulomb, direct, team)
 
     states, opposite_k = problem.states, problem.grid.opposite
     mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.reach, interaction.reach)

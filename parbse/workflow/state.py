@@ -16,10 +16,14 @@ from parbse.output.result import Excitons
 from parbse.output.storage import read_fields, write_fields
 from parbse.solvers.lanczos import Chain
 
+# Raised whenever a correction changes the Hamiltonian of unchanged input. Files of release 1.0 have none, which is 1.
+REVISION = 2
+
 
 @dataclass
 class State:
     fingerprint: str = ""
+    revision: int = REVISION
     fits: dict[str, Fit] | None = None
     error_estimate: float = 0.0  # Ha
     transitions: Transitions | None = None
@@ -30,7 +34,7 @@ class State:
 
     def write(self, file: h5py.File) -> None:
         """A result has the excitons that were asked for. If an earlier run found more, those are kept beside them."""
-        file.attrs.update(fingerprint=self.fingerprint, excitons_settled=self.excitons_settled)
+        file.attrs.update(fingerprint=self.fingerprint, revision=REVISION, excitons_settled=self.excitons_settled)
         if self.fits is not None:
             file.create_group("fit", track_order=True).attrs["error_estimate"] = self.error_estimate
             for kind, fit in self.fits.items():
@@ -47,7 +51,11 @@ class State:
 
     @classmethod
     def read(cls, file: h5py.File) -> "State":
-        state = cls(file.attrs["fingerprint"], excitons_settled=float(file.attrs["excitons_settled"]))
+        state = cls(
+            file.attrs["fingerprint"],
+            int(file.attrs.get("revision", 1)),
+            excitons_settled=float(file.attrs["excitons_settled"]),
+        )
         if "fit" in file:
             state.fits = {kind: read_fields(group, Fit) for kind, group in file["fit"].items()}
             state.error_estimate = float(file["fit"].attrs["error_estimate"])
