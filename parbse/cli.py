@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
+from parbse import limits
 from parbse.errors import InputError, ParbseError
 from parbse.parallel import launch
 from parbse.version import __version__
@@ -33,8 +34,8 @@ def _path(text: str) -> Path:
 
 
 def _positive(text: str) -> int:
-    if not text.isdigit() or int(text) < 1:
-        raise argparse.ArgumentTypeError("must be a whole number above 0")
+    if not (text.isdecimal() and len(text) < 10 and 1 <= int(text) <= limits.RANKS):
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 to {limits.RANKS}")
     return int(text)
 
 

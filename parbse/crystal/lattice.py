@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from parbse import limits
 from parbse.crystal.bases import neighbours, reducing
 
 Shape = tuple[int, int, int]
@@ -67,6 +68,11 @@ class Lattice:
 
     def sphere(self, radius: float) -> np.ndarray:
         """The reciprocal lattice vectors within `radius`, shortest first."""
+        extent = 2 * radius * np.linalg.norm(self.vectors, axis=1) / (2 * np.pi) + 1
+        count = max(self.volume * radius**3 / (6 * np.pi**2), np.prod(extent) / 100)
+        limits.check_limit(
+            count, limits.G_VECTORS, "G-vectors", "Lower the cutoff, which is in eV unless it has a unit."
+        )
         reach = np.floor(radius * np.linalg.norm(self.vectors, axis=1) / (2 * np.pi)).astype(int)
         vectors = cells(as_shape(2 * reach + 1)) - reach
         lengths = self.length(vectors).round(9)
@@ -79,6 +85,9 @@ class KGrid:
 
     shape: Shape
     shift: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        limits.check_limit(self.size, limits.KPOINTS, f"k-points on the {self} grid", "Check the file's grid.")
 
     def __str__(self) -> str:
         return "x".join(map(str, self.shape))

@@ -5,11 +5,16 @@ import math
 import numpy as np
 import pyfftw
 
+from parbse import limits
 from parbse.crystal.lattice import Lattice, Shape, as_shape, cells
+from parbse.parallel.memory import require
+
+REMEDY = "Check the cell, the plane waves and the cutoffs."
 
 
 class Mesh:
     def __init__(self, shape: Shape) -> None:
+        _check_size(math.prod(shape))
         self.shape = shape
         self.points = cells(shape) / shape  # reduced
         self.size = len(self.points)
@@ -21,6 +26,7 @@ class Mesh:
     def resolving(cls, lattice: Lattice, orbital_reach: float, interaction_reach: float) -> "Mesh":
         """The coarsest mesh on which products of orbitals do not alias into the interaction's sphere."""
         needed = (2 * orbital_reach + interaction_reach) * np.linalg.norm(lattice.vectors, axis=1) / (2 * np.pi)
+        _check_size(math.prod((needed + 1).tolist()))
         return cls(as_shape([pyfftw.next_fast_len(int(length) + 1) for length in needed]))
 
     def index(self, vectors: np.ndarray) -> np.ndarray:
@@ -52,7 +58,13 @@ class Mesh:
 
     def _plan(self, count: int, direction: str) -> pyfftw.FFTW:
         if (count, direction) not in self._plans:
+            require(3 * 16 * count * self.size, f"{count} functions on the {self.size:,} points of the mesh", REMEDY)
             buffer = pyfftw.empty_aligned((count, *self.shape), complex)
             # A measured plan would round differently from run to run, and could change the fit's points.
             self._plans[count, direction] = pyfftw.FFTW(buffer, buffer, (1, 2, 3), direction, ("FFTW_ESTIMATE",))
         return self._plans[count, direction]
+
+
+def _check_size(points: float) -> None:
+    limits.check_limit(points, limits.MESH_POINTS, "points in the real-space mesh", REMEDY)
+    require(400 * points, f"a real-space mesh of {points:,.0f} points", REMEDY)

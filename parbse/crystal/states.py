@@ -49,10 +49,13 @@ class Crystal:
 
     @cached_property
     def unfolding(self) -> Unfolding:
-        unfolding = self.symmetry.unfold(self.states.kpoints, self.grid)
-        if missing := np.count_nonzero(unfolding.parent < 0):
-            raise InputError(
-                f"the k-points of {self.states.name} and their images miss {missing} points of the "
-                f"{self.grid} grid. Compute the orbitals on the whole irreducible zone."
-            )
-        return unfolding
+        # Counted first, so that a grid far too large for the stored points is never made.
+        missing = self.grid.size - 2 * len(self.symmetry.rotations) * len(self.states.kpoints)
+        if missing <= 0:
+            unfolding = self.symmetry.unfold(self.states.kpoints, self.grid)
+            if not (missing := int(np.count_nonzero(unfolding.parent < 0))):
+                return unfolding
+        raise InputError(
+            f"the k-points of {self.states.name} and their images miss {missing:,} points or more of the "
+            f"{self.grid} grid. Compute the orbitals on the whole irreducible zone."
+        )

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from parbse import limits
 from parbse.errors import InputError
 from parbse.input.settings import CONVERTERS, SOURCE_KEYS, TABLES
 from parbse.input.text import read_text
@@ -22,6 +23,7 @@ def read_input(source: Input, overrides: Mapping[str, Any] | None = None) -> dic
     else:
         path = Path(source).expanduser()
         tables, folder = _parse(path), path.absolute().parent
+    _check_nesting([tables, overrides])
     typed: dict[str, Any] = {}
     for name, value in _flatten(tables):
         if name in typed:
@@ -44,13 +46,13 @@ def parse_override(text: str) -> tuple[str, Any]:
     if not equals:
         raise InputError(f"--set {text}: write it as table.key=value, as in --set bands.scissor=0.8.")
     try:
-        return name, tomllib.loads(f"value = {value}")["value"]
+        return name, _toml(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return name, value.strip()
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    text = read_text(path, limits.INPUT_BYTES)
     # What word processors, web pages and Python habits do to TOML, mended outside strings and comments.
     tokens = r"""(#.*|"(?:\\.|[^"\\\n])*"|'[^'\n]*')|[“”]([^“”"\n]*)[“”]|\b((?i:true|false))\b|([\u00a0\u2212])"""
 
@@ -60,7 +62,7 @@ def _parse(path: Path) -> dict[str, Any]:
         return match[1] or (match[3] or match[4]).lower().replace("\u00a0", " ").replace("\u2212", "-")
 
     try:
-        return tomllib.loads(re.sub(tokens, mend, text))
+        return _toml(re.sub(tokens, mend, text))
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
@@ -68,6 +70,34 @@ def _parse(path: Path) -> dict[str, Any]:
             f"{path.name} is not valid TOML: {error}: `{line.strip()[:100]}`. Write each key once, as key = value. "
             'Put words, paths and units in quotes ("150 meV"), with / in paths, and numbers as 0.5.'
         ) from None
+
+
+def _toml(text: str) -> dict[str, Any]:
+    # The parser's time and memory grow as the square of a dotted key's length.
+    if re.search(rf"""^[ \t\[]*(?:[\w"' -]+\.){{{limits.NESTING}}}""", text, re.MULTILINE):
+        raise _too_deep()
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise _too_deep() from None
+    except ValueError as error:
+        if isinstance(error, tomllib.TOMLDecodeError):
+            raise
+        raise InputError("the input holds a number with thousands of digits. Check it.") from None
+
+
+def _check_nesting(level: list[Any]) -> None:
+    for _ in range(limits.NESTING):
+        nested = {id(item): item for item in level if isinstance(item, Mapping | list | tuple)}.values()
+        level = [entry for item in nested for entry in (item.values() if isinstance(item, Mapping) else item)]
+    if level:
+        raise _too_deep()
+
+
+def _too_deep() -> InputError:
+    return InputError(
+        f"the input nests tables or lists over {limits.NESTING} deep. No key needs more than two: check it."
+    )
 
 
 def _flatten(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -94,7 +124,7 @@ def _convert(name: str, value: Any) -> Any:
     try:
         return CONVERTERS[name](value)
     except ValueError as needed:
-        raise InputError(f"{name} = {value!r} will not do: it must be {needed}.") from None
+        raise InputError(f"{name} = {value!r:.200} will not do: it must be {needed}.") from None
 
 
 def _anchored(value: Any, folder: Path) -> Any:

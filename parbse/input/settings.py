@@ -5,9 +5,8 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from parbse import limits
 from parbse.input import values as v
-
-MOST_LANCZOS_STEPS = 10_000
 
 
 def key(convert: v.Converter, default: Any = None) -> Any:
@@ -23,9 +22,9 @@ class Source:
     buffer_bands: int | None = key(v.at_least(v.integer, 0))
     directory: Path | None = key(v.path)
     file: Path | None = key(v.path)
-    kpoints: int | None = key(v.at_least(v.integer, 1))
-    mesh: int | None = key(v.at_least(v.integer, 16))
-    length: float | None = key(v.above(v.length, 0))
+    kpoints: int | None = key(v.between(v.integer, 1, limits.KPOINTS))
+    mesh: int | None = key(v.between(v.integer, 16, limits.MODEL_MESH))
+    length: float | None = key(v.between(v.length, 1e-3, 1e6))
     cosine: float | None = key(v.energy)
     sine: float | None = key(v.energy)
     softening: float | None = key(v.above(v.real, 0))
@@ -87,16 +86,16 @@ class Isdf:
 class Spectrum:
     range: tuple[float, float] = key(v.energy_range)  # the default depends on the gap
     step: float = key(v.above(v.energy, 0), 0.02)
-    broadening: float = key(v.above(v.energy, 0), 0.15)
+    broadening: float = key(v.between(v.energy, 1e-9, 1e9), 0.15)
     directions: tuple[str | tuple[float, ...], ...] = key(v.directions, ("x", "y", "z"))
     tensor: bool = key(v.boolean, False)
-    lanczos_steps: int | None = key(v.between(v.integer, 1, MOST_LANCZOS_STEPS))
+    lanczos_steps: int | None = key(v.between(v.integer, 1, limits.LANCZOS_STEPS))
     tolerance: float = key(v.above(v.real, 0), 0.001)
 
 
 @dataclass(frozen=True)
 class Excitons:
-    count: int = key(v.between(v.integer, 0, 1000), 10)
+    count: int = key(v.between(v.integer, 0, limits.EXCITONS), 10)
     residual: float = key(v.at_least(v.energy, 1e-5), 0.002)
 
 

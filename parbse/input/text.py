@@ -1,11 +1,15 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
+import os
 import re
 from pathlib import Path
 
+from parbse import limits
 from parbse.errors import InputError
+from parbse.parallel.memory import require
 
+PARSED = 20  # bytes of Python objects for each byte of a table
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -14,12 +18,18 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most: int = limits.TABLE_BYTES) -> str:
     """The file's text, with plain line ends and spaces. Bytes of an unknown code page become U+FFFD."""
     try:
-        data = path.read_bytes()
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            if size <= most:
+                require(PARSED * size, f"reading {path.name}", "Check the path.")
+                data = file.read((size or limits.INPUT_BYTES) + 1)  # a pipe or a device has no size
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    if size > most or len(data) > (size or limits.INPUT_BYTES):
+        raise InputError(f"{path} is too large: parbse reads at most {most:,} bytes of it. Check the path.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from parbse import limits
 from parbse.input.text import number
 from parbse.units import BOHR, HARTREE
 
 Converter = Callable[[Any], Any]
+
+SMALLEST, LARGEST = 1e-30, 1e30  # beyond them, powers of a number would leave the floats
 
 _ENERGY_UNITS = {"": 1.0, "ev": 1.0, "mev": 1e-3, "ha": HARTREE, "hartree": HARTREE, "mha": HARTREE / 1000}
 _ENERGY_UNITS |= {"ry": HARTREE / 2, "rydberg": HARTREE / 2, "mry": HARTREE / 2000}
@@ -43,6 +46,8 @@ def _quantity(value: Any, units: Mapping[str, float], needed: str) -> float:
         raise ValueError(needed) from None
     if not math.isfinite(result):
         raise ValueError(needed)
+    if result and not SMALLEST <= abs(result) <= LARGEST:
+        raise ValueError(f"0, or between {SMALLEST:g} and {LARGEST:g} in size")
     return result
 
 
@@ -169,6 +174,8 @@ def directions(value: Any) -> tuple[str | tuple[float, ...], ...]:
     items = re.split(r"[,\s]+", value.strip("[] ")) if isinstance(value, str) else value
     if not isinstance(items, list | tuple) or not items:
         raise ValueError(needed)
+    if len(items) > limits.DIRECTIONS:
+        raise ValueError(f"at most {limits.DIRECTIONS} directions")
     result: list[str | tuple[float, ...]] = []
     for item in items:
         if isinstance(item, str) and re.fullmatch(r"([xyz])\1?", item.strip().lower()):

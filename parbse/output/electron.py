@@ -1,5 +1,6 @@
 """Where the electron of an exciton is, when the hole is fixed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from parbse.crystal.lattice import Shape, as_shape, cells
 from parbse.crystal.products import densities
 from parbse.output.density import Density
+from parbse.parallel.memory import require
 from parbse.parallel.partition import chunks
 from parbse.system import System
 
@@ -32,6 +34,8 @@ def electron_density(system: System, x_skvc: np.ndarray, hole: Sequence[float] |
         side = int((MOST_POINTS / mesh.size) ** (1 / max(1, sum(length > 1 for length in grid.shape))))
         box = (side, side, side)
     box = as_shape(np.minimum(box, grid.shape))
+    points = math.prod(box) * mesh.size
+    require((32 * len(x_skvc) + 120) * points, f"a picture of {points:,} points", "Lower --cells.")
     corner = -(np.array(box) // 2)
     offsets_bx = cells(box) + corner
 

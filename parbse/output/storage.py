@@ -15,6 +15,7 @@ import numpy as np
 from parbse.errors import InputError
 from parbse.output.result import Excitons, Result
 from parbse.parallel.files import open_hdf5
+from parbse.parallel.memory import require
 from parbse.version import __version__
 
 T = TypeVar("T")
@@ -84,6 +85,7 @@ def write_fields(group: h5py.Group, record: Any) -> None:
 
 
 def read_fields(group: h5py.Group, record: type[T]) -> T:
+    require(sum(dataset.nbytes for dataset in group.values()), f"{group.name} of {group.file.filename}", "Free some.")
     values = {name: dataset[()] if dataset.shape else dataset[()].item() for name, dataset in group.items()}
     return record(**{field.name: values.get(field.name) for field in fields(record)})  # type: ignore[arg-type]
 

@@ -7,11 +7,16 @@ import resource
 import sys
 from pathlib import Path
 
+from parbse.errors import InputError
+
+SMALL = 50e6  # bytes that are not worth asking the kernel about
 UNTOUCHED = 350e6  # address space that the compiler and BLAS will map but hardly use
 
 
 def size_text(size: float) -> str:
-    return f"{size / 1e6:.0f} MB" if size < 1e9 else f"{size / 1e9:.1f} GB"
+    if size < 1e9:
+        return f"{size / 1e6:.0f} MB"
+    return f"{size / 1e9:.1f} GB" if size < 1e13 else f"{size / 1e12:.3g} TB"
 
 
 def _field(path: str | Path, name: str) -> float:
@@ -51,6 +56,15 @@ def headroom(neighbours: int) -> tuple[float, str, bool]:
     cpus = _slurm_count("SLURM_CPUS_ON_NODE") / neighbours or _slurm_count("SLURM_CPUS_PER_TASK") or 1
     limits.append((_slurm_size("SLURM_MEM_PER_CPU") * cpus - resident_memory(), "SLURM's --mem-per-cpu", True))
     return min(limit for limit in limits if not math.isnan(limit[0]))
+
+
+def require(size: float, what: str, remedy: str, neighbours: int = 1) -> None:
+    """Refuse, before it is made, something that cannot fit. `neighbours` ranks on this host would each make it."""
+    if size > SMALL and not size <= (room := headroom(neighbours))[0]:
+        raise InputError(
+            f"{what} would need {size_text(size)} of memory, but {room[1]} allows "
+            f"{size_text(max(room[0], 0))}. {remedy}"
+        )
 
 
 def _slurm_size(name: str) -> float:

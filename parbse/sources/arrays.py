@@ -9,6 +9,9 @@ import numpy as np
 
 from parbse.errors import InputError
 from parbse.parallel.files import open_hdf5
+from parbse.parallel.memory import require
+
+COPIES = 4  # that are made of an array as it is converted and checked
 
 
 class ArrayFile:
@@ -40,9 +43,13 @@ class ArrayFile:
 
     def read(self, name: str, *index: Any) -> np.ndarray:
         """A copy of the array, or of a slice of it, in native byte order."""
+        array = self._array(name)
         try:
-            values = np.asarray(self._array(name)[index or ...])
-        except (OSError, IndexError, ValueError) as error:
+            # A compressed or sparse file can declare far more than it holds.
+            size = np.broadcast_to(0, array.shape)[index or ...].size * max(array.dtype.itemsize, 8)
+            require(COPIES * size, f"{self.role}: '{name}' in {self.name}", "Check that the file is sound.")
+            values = np.asarray(array[index or ...])
+        except (OSError, IndexError, ValueError, AttributeError, TypeError) as error:
             raise self._damaged(error) from None
         return values.astype(values.dtype.newbyteorder("="))
 

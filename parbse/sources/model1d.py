@@ -9,6 +9,7 @@ from parbse.crystal.lattice import KGrid, Lattice
 from parbse.crystal.states import States
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
+from parbse.parallel.memory import require
 from parbse.parallel.partition import chunks
 from parbse.screening.coulomb import Coulomb
 from parbse.screening.interaction import Interaction, Limit
@@ -17,6 +18,7 @@ from parbse.units import HARTREE
 
 VALENCE, CONDUCTION = 4, 5
 SPARE_BANDS = 3
+REMEDY = "Lower source.kpoints or source.mesh."
 NEGLIGIBLE = 1e-11  # plane waves with smaller coefficients are left out
 
 
@@ -47,6 +49,8 @@ class Model1D:
 
 
 def model_problem(model: Model1D, bands: int = VALENCE + CONDUCTION) -> Problem:
+    # The mesh's whole Hamiltonian, and the interaction over the supercell.
+    require(130 * model.mesh**2 + 40 * model.kpoints * model.mesh, "the 1D model", REMEDY)
     lattice = Lattice(np.diag([model.length, 1.0, 1.0]))
     grid = KGrid((model.kpoints, 1, 1))
     half = np.arange(model.kpoints // 2 + 1)  # time reversal gives the rest
@@ -84,12 +88,16 @@ def _solve(model: Model1D, k: np.ndarray, bands: int) -> tuple[np.ndarray, np.nd
         potential = _multiplication(model.potential(_points(model)), orders, orders)
         return potential + kinetic[:, :, None] * np.eye(len(orders))
 
+    unresolved = InputError(f"source.mesh = {model.mesh} cannot resolve {bands} bands of the 1D model. Raise it.")
+    if bands >= model.mesh:
+        raise unresolved
     orders = np.arange(1 - model.mesh // 2, model.mesh // 2)
     vectors = np.linalg.eigh(hamiltonian(orders, np.array([0.0, 0.5])))[1][:, :, :bands]
     reach = np.abs(orders[np.abs(vectors).max(axis=(0, 2)) > NEGLIGIBLE]).max()
     if 2 * reach >= model.mesh - 2:
-        raise InputError(f"source.mesh = {model.mesh} cannot resolve {bands} bands of the 1D model. Raise it.")
+        raise unresolved
     orders = np.arange(-reach, reach + 1)
+    require(48 * len(k) * bands * len(orders), "the 1D model's orbitals", REMEDY)
     energies_kn = np.empty((len(k), bands))
     coefficients_kng = np.empty((len(k), bands, len(orders)), complex)
     for part in chunks(len(k), 1024):

@@ -14,6 +14,7 @@ from parbse.errors import InputError
 from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.build import build
 from parbse.hamiltonian.operator import Hamiltonian
+from parbse.input.settings import Settings
 from parbse.output.optics import Transitions
 from parbse.output.result import Result
 from parbse.output.tables import summary_text
@@ -24,7 +25,7 @@ from parbse.workflow import report
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.folder import Folder
 from parbse.workflow.prepare import prepare
-from parbse.workflow.resources import check_memory
+from parbse.workflow.resources import check_memory, check_model_size
 from parbse.workflow.revisions import correction_since
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State, fingerprint
@@ -35,6 +36,8 @@ class Job:
 
     def __init__(self, keys: Mapping[str, Any], team: Team) -> None:
         self.team = team
+        if keys["source.kind"] == "model1d":
+            check_model_size(Settings.from_keys(keys), team)
         with team.monitor.stage("read"):
             self.settings, self.system = prepare(keys, team)
         self.state = State()

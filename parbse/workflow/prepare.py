@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from parbse import limits
 from parbse.crystal import bands
 from parbse.crystal.convergence import check_eigenstates
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.orbitals import Orbitals
 from parbse.errors import InputError
 from parbse.input.settings import Settings
+from parbse.parallel.memory import require
 from parbse.parallel.team import Team
 from parbse.screening.choice import choose_interaction, default_model, wanted_coulomb
 from parbse.screening.coulomb import Coulomb
+from parbse.screening.interaction import Interaction
 from parbse.sources.opening import open_problem
 from parbse.sources.problem import Problem
 from parbse.sources.tables import read_energy_table
@@ -23,12 +26,12 @@ from parbse.system import System
 from parbse.units import HARTREE
 
 DEFAULT_SPAN = 12.0  # eV above the gap that the spectrum covers
-MOST_ENERGIES = 10**6
 
 
 def prepare(keys: Mapping[str, Any], team: Team, screened: bool = True) -> tuple[Settings, System]:
     """Without `screened` there is no W, for a caller that needs only the orbitals."""
     problem = open_problem(keys)
+    _check_grid_size(problem, team)
     coulomb, vacuum_warnings = wanted_coulomb(keys, problem, problem.screening)
     settings = Settings.from_keys({**_defaults(keys, problem, coulomb), **keys})
     window = bands.choose_window(problem.states, settings.bands.valence, settings.bands.conduction)
@@ -36,6 +39,7 @@ def prepare(keys: Mapping[str, Any], team: Team, screened: bool = True) -> tuple
     energies_kn = _energies(settings, problem, window)
     exchange, direct = settings.kernel.exchange, settings.kernel.direct and screened
     interaction = choose_interaction(settings, problem, problem.screening, coulomb, direct, team)
+    _check_interaction_size(interaction, direct, team)
 
     states, opposite_k = problem.states, problem.grid.opposite
     mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.reach, interaction.reach)
@@ -63,6 +67,23 @@ def prepare(keys: Mapping[str, Any], team: Team, screened: bool = True) -> tuple
     return _with_spectrum_range(settings, system), system
 
 
+def _check_grid_size(problem: Problem, team: Team) -> None:
+    """Every rank holds the unfolding and the energies of all k-points."""
+    size = problem.grid.size * (300 + 40 * min(problem.states.energies_kn.shape[1], 32))
+    require(
+        size, f"the tables of the {problem.grid} k-grid", "Use fewer k-points, or ranks to a host.", team.neighbours
+    )
+    problem.unfolding  # noqa: B018  # refuses a grid that the file does not fill, before anything else builds on it
+
+
+def _check_interaction_size(interaction: Interaction, direct: bool, team: Team) -> None:
+    """A rank makes all images of one W_q at once, and the fit's sample has a column for each G."""
+    count = len(interaction.exchange_g)
+    size = 3e4 * count + 48 * direct * count**2 * len(interaction.operations.rotations)
+    remedy = "Lower screening.cutoff, which is in eV unless it has a unit."
+    require(size, f"an interaction with {count:,} G-vectors", remedy, team.neighbours)
+
+
 def _defaults(keys: Mapping[str, Any], problem: Problem, coulomb: Coulomb) -> dict[str, Any]:
     """Light is polarised along the material, unless that is a molecule."""
     defaults = {"screening.model": default_model(keys, problem.screening), "kernel.truncation": coulomb.truncation}
@@ -86,6 +107,8 @@ def _energies(settings: Settings, problem: Problem, window: bands.Window) -> np.
     else:
         energies_kn = problem.states.energies_kn[problem.unfolding.parent, window.bands]
     energies_kn = bands.corrected(energies_kn, window, chosen.scissor / HARTREE, stretch)
+    if np.abs(energies_kn).max() > 1e6:
+        raise InputError("the quasiparticle energies exceed a million Hartree. Check the keys of [bands].")
     if (gap := _direct_gap(energies_kn, window)) < -bands.ZERO_GAP:
         raise InputError(
             f"the quasiparticle energies put an empty band {-gap * HARTREE:.3f} eV below an occupied one. "
@@ -131,6 +154,7 @@ def _warnings(settings: Settings, system: System) -> list[str]:
 def _with_spectrum_range(settings: Settings, system: System) -> Settings:
     gap = _direct_gap(system.energies_kn, system.window) * HARTREE
     low, high = settings.spectrum.range or (0.0, float(math.ceil(gap + DEFAULT_SPAN)))
-    if (high - low) / settings.spectrum.step > MOST_ENERGIES:
-        raise InputError(f"spectrum.step is so small that there are over {MOST_ENERGIES:,} energies. Raise it.")
+    count, remedy = (high - low) / settings.spectrum.step, "Raise spectrum.step, or narrow spectrum.range."
+    limits.check_limit(count, limits.ENERGIES, "energies in the spectrum", remedy)
+    require(250 * count * (6 + len(settings.spectrum.directions)), "the spectrum's tables", remedy)
     return replace(settings, spectrum=replace(settings.spectrum, range=(low, high)))

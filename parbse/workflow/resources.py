@@ -9,9 +9,10 @@ from parbse.errors import InputError
 from parbse.hamiltonian.build import precision
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, fit_sides
 from parbse.input.settings import Settings
-from parbse.parallel.memory import headroom, resident_memory, size_text
+from parbse.parallel.memory import headroom, require, resident_memory, size_text
 from parbse.parallel.team import Team
 from parbse.solvers.davidson import GUARD, basis_size
+from parbse.sources.model1d import CONDUCTION, VALENCE, Model1D
 from parbse.system import System
 
 BASE = 270e6  # Python, the libraries, the compiled kernels and the fit's sample
@@ -56,13 +57,30 @@ def demand(settings: Settings, system: System, counts: Mapping[str, int], ranks:
     if settings.isdf.method == "none":
         table = 4 * 16 * dimension**2
 
-    count, halves = settings.excitons.count, 1 + system.coupling
+    vectors, root_extra = _vector_bytes(settings, dimension, solver, system.coupling, ranks)
+    return Demand(table, orbitals, vectors, root_extra)
+
+
+def _vector_bytes(settings: Settings, dimension: int, solver: int, coupling: bool, ranks: int) -> tuple[float, float]:
+    """On every rank, and on rank 0 besides. `solver` is the size of an entry."""
+    count, halves = settings.excitons.count, 1 + coupling
     held = LOW_STATES + PEAKS
-    if count or system.coupling:
-        held = max(held, (1 + halves) * basis_size(count, system.coupling) + 4 * halves * (count + GUARD))
-    vectors = dimension * (5 * kernel + 8 + held * solver / ranks)
+    if count or coupling:
+        held = max(held, (1 + halves) * basis_size(count, coupling) + 4 * halves * (count + GUARD))
     chains = 2 * halves + 4  # symmetry usually leaves one or two directions to solve
-    return Demand(table, orbitals, vectors, dimension * ((3 + chains) * solver + count * halves * 8))
+    return (
+        dimension * (5 * precision(settings).itemsize + 8 + held * solver / ranks),
+        dimension * ((3 + chains) * solver + count * halves * 8),
+    )
+
+
+def check_model_size(settings: Settings, team: Team) -> None:
+    """The 1D model computes its orbitals as it is opened, which for too many k-points would be minutes lost."""
+    points, bands = settings.source.kpoints or Model1D.kpoints, settings.bands
+    dimension = points * min(bands.valence or VALENCE, VALENCE) * (bands.conduction or CONDUCTION)
+    vectors, root_extra = _vector_bytes(settings, dimension, 8, settings.kernel.coupling, team.size)
+    what = f"the vectors of the 1D model on {points:,} k-points"
+    require(vectors + root_extra / team.neighbours, what, "Lower source.kpoints, or use more hosts.", team.neighbours)
 
 
 def check_memory(settings: Settings, system: System, counts: Mapping[str, int], team: Team) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parbse.input.settings import MOST_LANCZOS_STEPS, Spectrum
+from parbse import limits
+from parbse.input.settings import Spectrum
 from parbse.output.polarisation import Components, Vector
 from parbse.parallel.monitor import Monitor
 from parbse.solvers.lanczos import Chain
@@ -49,7 +50,7 @@ class SpectrumStage:
                     change = chain.change(self._checked_z, chain.steps)
                     if (
                         change < settings.tolerance and chain.steps >= FEWEST_STEPS
-                    ) or chain.steps >= MOST_LANCZOS_STEPS:
+                    ) or chain.steps >= limits.LANCZOS_STEPS:
                         state.settled[direction] = settings.tolerance
                     # The change falls about exponentially with the steps.
                     expected = chain.steps * math.log(settings.tolerance) / math.log(min(max(change, 1e-16), 0.7))
@@ -58,7 +59,7 @@ class SpectrumStage:
                 after_step()
 
     def steps(self) -> list[int]:
-        limit = self._settings.lanczos_steps or MOST_LANCZOS_STEPS
+        limit = self._settings.lanczos_steps or limits.LANCZOS_STEPS
         return [min(chain.steps, limit) for chain in self._chains()]
 
     def change(self) -> float:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parbse import limits
 from parbse.crystal.lattice import KGrid, Lattice, as_shape
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.states import States
@@ -18,6 +19,7 @@ from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
 from parbse.units import HARTREE
 
 FORMAT, VERSION = "parbse-problem", 1
+CHECKED_ATOMS = 200  # whose images are sought
 DEFAULT_APPROACH = (1e-5, 0.0, 0.0)
 
 
@@ -35,9 +37,13 @@ class _ProblemFile(ArrayFile):
             return np.asarray(default)
         self.expect(name, *shape)
         values = self.read(name)
-        if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
-            raise self.invalid(f"'{name}' must hold finite real numbers")
+        if values.dtype.kind not in "biuf" or not np.all(np.abs(values.astype(float)) < 1e15):
+            raise self.invalid(f"'{name}' must hold finite real numbers, below 10^15")
         return values
+
+    def check_rows(self, name: str, most: int) -> None:
+        if name in self and self.shape(name):
+            limits.check_limit(self.shape(name)[0], most, f"rows in '{name}' of {self.name}", "Check the file.")
 
     def vector_lists(self, group: str, count: int, width: int) -> list[np.ndarray]:
         """The G-vectors of each k- or q-point, from one shared list or from padded ones."""
@@ -59,6 +65,8 @@ def read_problem(path: Path) -> Problem:
         raise file.invalid(f"not a problem file: it needs the attributes format = '{FORMAT}' and format_version")
     if file.attribute("format_version") > VERSION:
         raise InputError(f"{file.name} was written by a later parbse than this one. Upgrade parbse.")
+    for name, most in (("crystal/positions", limits.ATOMS), ("orbitals/kpoints", limits.KPOINTS)):
+        file.check_rows(name, most)
     positions = file.checked("crystal/positions", None, 3, default=np.zeros((0, 3)))
     numbers = file.checked("crystal/atomic_numbers", len(positions), default=np.zeros(len(positions)))
     lattice = Lattice(file.checked("crystal/lattice", 3, 3).astype(float), positions, numbers.astype(int))
@@ -92,16 +100,18 @@ def _tidy_shift(shift: np.ndarray) -> np.ndarray:
 def _symmetry(file: _ProblemFile, group: str, lattice: Lattice) -> Symmetry | None:
     if f"{group}/rotations" not in file:
         return None
+    file.check_rows(f"{group}/rotations", limits.OPERATIONS)
     rotations = np.rint(file.checked(f"{group}/rotations", None, 3, 3)).astype(int)
     symmetry = Symmetry(rotations, file.checked(f"{group}/translations", len(rotations), 3).astype(float))
     cartesian = symmetry.cartesian(lattice)
     if not np.allclose(cartesian @ cartesian.mT, np.eye(3), atol=1e-4):
         raise file.invalid(f"'{group}/rotations' are not symmetries of the lattice; they may be transposed")
-    members = {rotation.tobytes() for rotation in rotations}
-    if not members or any((a @ b).tobytes() not in members for a in rotations for b in rotations):
+    distinct = np.unique(rotations, axis=0)
+    members = {rotation.tobytes() for rotation in distinct}
+    if not members or any((a @ b).tobytes() not in members for a in distinct for b in distinct):
         raise file.invalid(f"'{group}/rotations' must be a whole group, the identity included")
     for rotation, translation in zip(rotations, symmetry.translations, strict=True):
-        offset = (lattice.positions @ rotation.T + translation)[:, None] - lattice.positions
+        offset = (lattice.positions[:CHECKED_ATOMS] @ rotation.T + translation)[:, None] - lattice.positions
         if not np.all(np.any(np.abs(offset - np.rint(offset)).max(axis=-1, initial=0) < 1e-3, axis=1)):
             raise file.invalid(f"an operation r -> S r + t in '{group}' does not map the atoms onto each other")
     return symmetry
@@ -169,6 +179,7 @@ def _polarisability(file: _ProblemFile) -> np.ndarray | None:
 def _screening(file: _ProblemFile, lattice: Lattice, symmetry: Symmetry) -> DielectricTable:
     qpoints, name = file.checked("screening/qpoints", None, 3).astype(float), "screening/inverse_dielectric"
     width = file.shape(name)[-1]
+    limits.check_limit(width, limits.G_VECTORS, f"G-vectors in {file.name}", "Check the file.")
     file.expect(name, len(qpoints), width, width)
     lists = file.vector_lists("screening", len(qpoints), width)
 
