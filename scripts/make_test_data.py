@@ -48,7 +48,14 @@ iscf2 -2  getden2 1  tolwfr2 1e-8  nbdbuf2 4
 optdriver3 3  getwfk3 2  ecuteps3 2  nfreqre3 1  nfreqim3 0  gw_icutcoul3 2  vcutgeo3 1 1 0
 iscf4 -2  getden4 1  tolwfr4 1e-12  nband4 7  nbdbuf4 2
 """
+CHAIN = """\
+acell 4.5 12 12  natom 2  ntypat 1  znucl 1  typat 1 1  xcart -1 0 0  1 0 0  ecut 8  diemac 2
+pseudos "1h.pspnc"
+ndtset 3  iscf -2  getden 1  tolwfr 1e-12  nband 2  nbdbuf 0
+iscf1 7  getden1 0  nband1 1  ngkpt1 20 1 1  ngkpt2 40 1 1  ngkpt3 80 1 1
+"""
 RUNS = {
+    "chain": (CHAIN, {"chain40_WFK": "DS2_WFK", "chain80_WFK": "DS3_WFK"}),
     "silicon": (SILICON + SILICON_RUNS, SILICON_FILES),
     "aluminium": (METAL + 'acell 3*7.6  znucl 13\npseudos "13al.pspnc"', {"odd_metal_WFK": "WFK"}),
     "magnesium": (METAL + 'acell 3*8.5  znucl 12\npseudos "12mg.pspnc"', {"even_metal_WFK": "WFK"}),

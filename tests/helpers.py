@@ -88,3 +88,26 @@ def converted(case, path, **overrides):
 
 def random_vector(size, seed=0):
     return np.random.default_rng(seed).standard_normal(2 * size).view(complex)
+
+
+FAULTS = {  # folder, WFK, SCR, valence and conduction bands, scissor
+    "sheet": ("sheet", "WFK_6", "SCR", 1, 1, 2.5),
+    "finer sheet": ("sheet", "WFK_12", "SCR", 1, 1, 2.5),
+    "chain": ("chain", "WFK", "SCR_default", 1, 1, 3.5),
+    "chain along": ("chain", "WFK", "SCR_along", 1, 1, 3.5),
+    "cubic": ("strained", "WFK_cubic", "SCR_cubic", 3, 1, 0.8),
+    "strained": ("strained", "WFK_strained", "SCR_strained", 3, 1, 0.8),
+    "four shifts": ("coarse", "WFK", "SCR_four_shifts", 3, 3, 0.8),
+    "upright": ("upright", "WFK", {"length": "6.4 Angstrom"}, 1, 1, 2.5),
+    "scf": ("scf", "WFK", {"dielectric_constant": 12}, 3, 2, 0.8),
+}
+
+
+def fault(data, name):
+    folder, orbitals, screening, *bands = FAULTS[name]
+    source = {"kind": "abinit", "wavefunctions": data / "faults" / folder / f"{orbitals}.nc"}
+    case = {"source": source, "bands": dict(zip(("valence", "conduction", "scissor"), bands, strict=True))}
+    if isinstance(screening, dict):
+        return case | {"screening": screening}
+    source["screening"] = data / "faults" / folder / f"{screening}.nc"
+    return case

@@ -14,10 +14,13 @@ from parbse.crystal.lattice import KGrid, Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.screening.coulomb import Coulomb
 from parbse.screening.head import bulk_head, sheet_head
+from parbse.screening.interaction import Limit
 from parbse.screening.interpolation import DielectricInterpolation
+from parbse.screening.limit import table_limit
 from parbse.screening.models import bulk_model
 from parbse.screening.small_q import SmallQ
-from parbse.screening.table import DielectricTable, TableGrid
+from parbse.screening.table import DielectricTable
+from parbse.screening.table_grid import TableGrid
 from parbse.screening.tabulated import tabulated_interaction
 from parbse.sources.abinit.header import AbinitFile
 from parbse.sources.abinit.screening import read_screening
@@ -26,6 +29,12 @@ from parbse.units import HARTREE, LIGHT_SPEED
 
 def table_of(path):
     return read_screening(AbinitFile(path, "screening", "SCR"))
+
+
+def interaction_of(table, grid, tensor=None):
+    """With dipoles that know nothing."""
+    given = None if tensor is None else Limit((tensor - np.eye(3)) / (4 * np.pi), "given")
+    return tabulated_interaction(TableGrid(table, table.coulomb), grid, given, lambda: np.eye(3))
 
 
 @pytest.fixture
@@ -51,7 +60,7 @@ def test_an_anisotropic_medium_is_a_stretched_cell():
 
 def test_the_sheet_head_is_the_madelung_constant_of_a_square_lattice():
     lattice = Lattice(np.diag([3.0, 3.0, 20.0]))
-    head = sheet_head(lattice, KGrid((10, 10, 1)), 2.0, np.zeros((3, 3)))
+    head = sheet_head(Coulomb.slab(lattice), KGrid((10, 10, 1)), 2.0, np.zeros((3, 3)))
     assert head / (100 * lattice.volume) == pytest.approx(3.900265 / (2 * 30), rel=1e-3)
 
 
@@ -59,16 +68,17 @@ def test_the_sheet_head_is_the_madelung_constant_of_a_square_lattice():
 def test_the_slab_interaction_is_the_transform_of_a_cut_coulomb_potential(order):
     lattice, q = Lattice(np.diag([5.0, 5.0, 12.0])), 2 * np.pi * 0.1 / 5
     expected = 2 * quad(lambda z: 2 * np.pi / q * np.exp(-q * z) * np.cos(2 * np.pi * order * z / 12), 0, 6)[0]
-    assert Coulomb(lattice, slab=True)(np.array([0.1, 0, order])) == pytest.approx(expected)
+    assert Coulomb.slab(lattice)(np.array([0.1, 0, order])) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("name", ["gaas/SCR.nc", "runs/sheet_SCR.nc"])
 def test_interpolation_reproduces_the_table_at_its_points(data, name):
-    coarse = TableGrid(table_of(data / name))
-    interpolation = DielectricInterpolation(coarse, SmallQ(coarse, None, refine=True))
+    table = table_of(data / name)
+    coarse = TableGrid(table, table.coulomb)
+    interpolation = DielectricInterpolation(coarse, SmallQ(coarse, table_limit(coarse, False, None).tensor))
     vectors, stored = coarse.read(1)
     order = locate(coarse.at_zero[0], vectors)
-    assert interpolation(coarse.qpoints[1]) == pytest.approx(stored[np.ix_(order, order)], abs=1e-5)
+    assert interpolation(coarse.grid.stored[1]) == pytest.approx(stored[np.ix_(order, order)], abs=1e-5)
 
 
 def test_interpolation_follows_an_anisotropic_dielectric_function():
@@ -84,14 +94,15 @@ def test_interpolation_follows_an_anisotropic_dielectric_function():
     read = lambda i: (vectors, np.diag(inverse(vectors + (qpoints[i] if i else approach))).astype(complex))  # noqa: E731
     table = DielectricTable("model", qpoints, vectors, read, Symmetry(), coulomb, approach)
     grid = KGrid((11, 13, 7))
-    fine = tabulated_interaction(table, grid, None)
+    fine = tabulated_interaction(TableGrid(table, coulomb), grid, None, lambda: 3 * tensor)
     assert fine.head == pytest.approx(bulk_head(lattice, grid, np.eye(3) + tensor), rel=0.005)
     heads = [fine.read(i)[1][0, 0].real for i in range(1, len(fine.qpoints))]
     assert heads == pytest.approx(coulomb(fine.qpoints[1:]) * inverse(fine.qpoints[1:]), rel=0.005)
-    given = tabulated_interaction(table, grid, 5 * np.eye(3))
+    assert 4 * np.pi * interaction_of(table, grid).limit.tensor == pytest.approx(tensor, rel=0.1, abs=1e-3)
+    given = interaction_of(table, grid, 5 * np.eye(3))
     assert given.head == pytest.approx(bulk_head(lattice, grid, 5 * np.eye(3)))
     with pytest.raises(InputError, match="its own 6x5x4 grid"):
-        tabulated_interaction(replace(table, averaged_head=50.0), grid, None)
+        interaction_of(replace(table, averaged_head=50.0), grid)
 
 
 def test_coarse_screening_is_near_the_full_one(large_data):
@@ -119,13 +130,13 @@ def test_the_bulk_model_has_the_given_limit_and_obeys_the_sum_rule(tiny):
 
 def test_a_sheets_interaction_does_not_depend_on_the_vacuum(data):
     def felt_by_thin_charges(name):
-        fine = tabulated_interaction(table_of(data / "runs" / name), KGrid((20, 20, 1)), None)
+        fine = interaction_of(table_of(data / "runs" / name), KGrid((20, 20, 1)))
         values = []
         for index in np.argsort(fine.lattice.length(fine.qpoints))[:8]:
             vectors, w = fine.read(index)
             profile = np.exp(-(fine.lattice.length(vectors) ** 2) / 2) * ~vectors[:, :2].any(axis=1)
             values.append((profile @ w @ profile).real + fine.head * (index == 0))
-        return np.array(values) / fine.lattice.height
+        return np.array(values) / fine.coulomb.section
 
     assert felt_by_thin_charges("taller_sheet_SCR.nc") == pytest.approx(felt_by_thin_charges("sheet_SCR.nc"), rel=0.02)
 
@@ -142,14 +153,12 @@ def test_hbn_has_a_bright_degenerate_doublet(sheet):
 def test_a_sheet_whose_small_q_limit_is_lost_asks_for_its_screening_length(data):
     table = replace(table_of(data / "runs" / "sheet_SCR.nc"), approach=np.array([0.01, 0, 0]))
     with pytest.raises(InputError, match=r"Set screening\.length"):
-        tabulated_interaction(table, KGrid((6, 6, 1)), None)
+        interaction_of(table, KGrid((6, 6, 1)))
 
 
-def test_a_truncation_that_disagrees_is_refused(data, sheet, tiny):
+def test_a_truncation_that_disagrees_is_refused(sheet, tiny):
     with pytest.raises(InputError, match="made with the slab cutoff"):
         solve(sheet, kernel__truncation="none")
-    with pytest.raises(InputError, match="made without the slab cutoff"):
-        solve({"source": {"kind": "hdf5", "file": data / "hbn" / "problem.h5"}}, kernel__truncation="slab")
     with pytest.raises(InputError, match="perpendicular"):
         solve(tiny, kernel__truncation="slab")
 

@@ -10,6 +10,7 @@ from parbse.errors import InputError
 from parbse.units import HARTREE
 
 TESTED_POINTS, TESTED_IN_DOUBT = 4, 24
+PARTNERS = 5  # bands on each side of the window, which complete a level that it cuts
 LARGEST_SPLITTING = 0.005 / HARTREE
 
 
@@ -22,7 +23,8 @@ def check_eigenstates(crystal: Crystal, window: Window) -> list[str]:
     states, symmetry = crystal.states, crystal.symmetry
     offset_ksx = np.einsum("sab,kb->ksa", symmetry.reciprocal, states.kpoints) - states.kpoints[:, None]
     fixes_ks = np.abs(offset_ksx - np.rint(offset_ksx)).max(axis=-1) < 1e-6
-    trusted = slice(window.bands.start, min(states.energies_kn.shape[1] - states.unconverged, window.bands.stop + 4))
+    first = max(window.bands.start - PARTNERS, 0)
+    trusted = slice(first, min(states.energies_kn.shape[1] - states.unconverged, window.bands.stop + PARTNERS))
     order = np.argsort(-fixes_ks.sum(axis=1), kind="stable")[: TESTED_IN_DOUBT if states.doubt else TESTED_POINTS]
     tested = order[fixes_ks[order].sum(axis=1) > 1]
     for k in tested:
@@ -38,8 +40,8 @@ def check_eigenstates(crystal: Crystal, window: Window) -> list[str]:
             splitting_n = np.sum(np.abs(overlap_nn) ** 2 * np.abs(energies_n[:, None] - energies_n), axis=1)
             if states.doubt:  # what is missing from these bands lies above them
                 splitting_n += (1 - np.sum(np.abs(overlap_nn) ** 2, axis=1)) * (energies_n[-1] - energies_n)
-            if np.any(faulty := splitting_n[: window.size] > LARGEST_SPLITTING):
-                band = states.first_band + trusted.start + np.argmax(faulty)
+            if np.any(faulty := splitting_n[window.bands.start - first :][: window.size] > LARGEST_SPLITTING):
+                band = states.first_band + window.bands.start + np.argmax(faulty)
                 raise InputError(
                     f"band {band} of {states.name} lacks the crystal's symmetry at k = "
                     f"{states.kpoints[k].round(4).tolist()}, so it or those above it were not converged. Use fewer "

@@ -16,6 +16,7 @@ from parbse.screening.table_grid import TableGrid
 DIPOLE_ERROR = 0.15  # the dipoles' shape
 SLOPE_ERROR = 0.5  # y from isotropy
 FORM_ERROR = 0.25  # the term in y at each point
+ROUNDS = 4
 
 
 def anisotropies(coarse: TableGrid) -> np.ndarray:
@@ -61,5 +62,8 @@ def tensor_shape(coarse: TableGrid, power: int, dipoles: Callable[[], np.ndarray
         priors = [(shape_b - expected_b) / DIPOLE_ERROR, slope_b / SLOPE_ERROR, [size]]
         return np.concatenate([np.sqrt(weight_p / 2) * excess_p / FORM_ERROR, *priors])
 
-    start = np.concatenate([[0, 1], expected_b, 0 * expected_b])
-    return shape(least_squares(misfit, start, xtol=1e-10, ftol=1e-12).x[2 : 2 + len(basis_bxx)])
+    parameters = np.concatenate([[0, 1], expected_b, 0 * expected_b])
+    for _ in range(ROUNDS):
+        parameters = least_squares(misfit, parameters, xtol=1e-10, ftol=1e-12).x
+        slope *= max(parameters[1], 0.3)  # the errors are relative to y, which the first guess overstates
+    return shape(parameters[2 : 2 + len(basis_bxx)])
