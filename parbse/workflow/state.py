@@ -16,7 +16,7 @@ from parbse.output.result import Excitons
 from parbse.output.storage import read_fields, write_fields
 from parbse.solvers.lanczos import Chain
 
-# Raised whenever a correction changes the Hamiltonian of unchanged input. Files of release 1.0 have none, which is 1.
+# Raised whenever a correction changes the Hamiltonian of unchanged input. A file without one has 1.
 REVISION = 2
 
 
