@@ -24,7 +24,7 @@ def check_eigenstates(crystal: Crystal, window: Window) -> list[str]:
     offset_ksx = np.einsum("sab,kb->ksa", symmetry.reciprocal, states.kpoints) - states.kpoints[:, None]
     fixes_ks = np.abs(offset_ksx - np.rint(offset_ksx)).max(axis=-1) < 1e-6
     first = max(window.bands.start - PARTNERS, 0)
-    trusted = slice(first, min(states.energies_kn.shape[1] - states.unconverged, window.bands.stop + PARTNERS))
+    trusted = slice(first, min(states.trusted, window.bands.stop + PARTNERS))
     order = np.argsort(-fixes_ks.sum(axis=1), kind="stable")[: TESTED_IN_DOUBT if states.doubt else TESTED_POINTS]
     tested = order[fixes_ks[order].sum(axis=1) > 1]
     for k in tested:

@@ -9,6 +9,7 @@ from parbse.crystal.bands import ZERO_GAP, Window
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.states import Crystal
 from parbse.crystal.stored import StoredOrbitals
+from parbse.crystal.symmetry import PlaneWaves
 from parbse.parallel.partition import block
 from parbse.parallel.team import Team
 
@@ -80,13 +81,7 @@ class Orbitals:
             dipoles_xkvc.imag *= unfolding.sign[:, None, None]
         return dipoles_xkvc
 
-    def _plane_waves(self, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Before any time reversal: k' = R k, G' = R G, c' = c exp(-2πi (k' + G')·t)."""
+    def _plane_waves(self, k: int) -> PlaneWaves:
+        """Before any time reversal."""
         parent, operation = int(self.unfolding.parent[k]), self.unfolding.operation[k]
-        rotation = self._crystal.symmetry.reciprocal[operation]
-        translation = self._crystal.symmetry.translations[operation]
-        vectors_gx, coefficients_nag = self._stored.plane_waves(parent)
-        point, vectors_gx = rotation @ self._states.kpoints[parent], vectors_gx @ rotation.T
-        if translation.any():
-            coefficients_nag = coefficients_nag * np.exp(-2j * np.pi * ((point + vectors_gx) @ translation))
-        return point, vectors_gx, coefficients_nag
+        return self._crystal.symmetry.apply(operation, self._states.kpoints[parent], *self._stored.plane_waves(parent))

@@ -23,7 +23,7 @@ def dipole_polarisability(crystal: Crystal) -> np.ndarray:
     if len(count_k) > MOST_POINTS:
         marks = (np.arange(MOST_POINTS) + 0.5) / MOST_POINTS * crystal.grid.size
         count_k = np.bincount(np.searchsorted(np.cumsum(count_k), marks))
-    occupied, trusted = states.occupied, states.energies_kn.shape[1] - states.unconverged
+    occupied, trusted = states.occupied, states.trusted
     total_xx, strength_xx, missing_energy = np.zeros((3, 3)), np.zeros((3, 3)), 0.0
     for k, weight in zip(np.flatnonzero(count_k), count_k[count_k > 0] / count_k.sum(), strict=True):
         vectors_gx, coefficients_nag = states.plane_waves(int(k), slice(0, trusted))

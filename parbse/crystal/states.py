@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from parbse.crystal.lattice import KGrid, Lattice, Shape
+from parbse.crystal.projectors import Projectors
 from parbse.crystal.symmetry import Symmetry, Unfolding
 from parbse.errors import InputError
 
@@ -17,7 +18,7 @@ class States:
 
     `plane_waves(k, bands)` gives the integer vectors G_gx and the coefficients c_nag of u, with Σ|c|² = 1.
     a is the spin component, of which there is one so far.
-    `velocities(k)` gives <c|v|v> as [x, v, c] for all stored occupied and empty bands.
+    `velocities(k, bands)` gives <c|v|v> as [x, v, c] for the occupied and empty bands of a range across the gap.
     """
 
     name: str  # of the file, for messages
@@ -26,17 +27,28 @@ class States:
     occupied: int
     plane_waves: Callable[[int, slice], tuple[np.ndarray, np.ndarray]]
     reach: float  # the largest |k + G|
-    velocities: Callable[[int], np.ndarray] | None = None
+    velocities: Callable[[int, slice], np.ndarray] | None = None
     mesh: Shape | None = None  # set if the orbitals are known only on this real-space grid
     first_band: int = 1  # the DFT code's number for stored band 0
     unconverged: int = 0  # top bands that cannot be trusted
     doubt: str | None = None  # why other bands may be unconverged too
     absolute_energies: bool = True  # False if only differences at one k are known
+    projectors: Projectors | None = None  # the pseudopotentials' non-local part
     polarisability: np.ndarray | None = None  # `dipole_polarisability`, if it was taken from more bands than these
 
     @property
     def empty(self) -> int:
         return self.energies_kn.shape[1] - self.occupied
+
+    @property
+    def trusted(self) -> int:
+        """The number of bands below the unconverged ones."""
+        return self.energies_kn.shape[1] - self.unconverged
+
+
+def across_gap(occupied: int, bands: slice) -> tuple[slice, slice]:
+    """Where a range of bands lies among the occupied ones, and among the empty ones."""
+    return slice(bands.start, occupied), slice(0, bands.stop - occupied)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,10 +29,10 @@ class StoredOrbitals:
         vectors_gx, coefficients_nag = self.plane_waves(parent)  # also finds damaged orbitals before the long stages
         if states.velocities is None:
             return momentum(states.kpoints[parent] + vectors_gx, self._lattice, coefficients_nag, window.valence)
-        velocities_xvc = states.velocities(parent)
         mixing = self.mixing.get(parent, np.eye(states.energies_kn.shape[1])[window.bands])
-        left, right = mixing[window.v, : states.occupied], mixing[window.c, states.occupied :]
-        velocities_xvc = left @ velocities_xvc @ right.conj().T
+        first, last = np.flatnonzero(mixing.any(axis=0))[[0, -1]].tolist()
+        left, right = mixing[window.v, first : states.occupied], mixing[window.c, states.occupied : last + 1]
+        velocities_xvc = left @ states.velocities(parent, slice(first, last + 1)) @ right.conj().T
         if not np.all(np.abs(velocities_xvc) < 1e6):
             raise InputError(
                 f"the velocities at stored k-point {parent + 1} hold NaNs or unwritten values. "

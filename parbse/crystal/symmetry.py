@@ -7,6 +7,8 @@ import numpy as np
 
 from parbse.crystal.lattice import KGrid, Lattice
 
+PlaneWaves = tuple[np.ndarray, np.ndarray, np.ndarray]  # k, G_gx and c_nag
+
 
 @dataclass(frozen=True, eq=False)
 class Unfolding:
@@ -38,6 +40,14 @@ class Symmetry:
 
     def cartesian(self, lattice: Lattice) -> np.ndarray:
         return lattice.vectors.T @ self.rotations @ np.linalg.inv(lattice.vectors.T)
+
+    def apply(self, operation: int, k: np.ndarray, vectors_gx: np.ndarray, coefficients: np.ndarray) -> PlaneWaves:
+        """Orbitals under one operation: k' = R k, G' = R G, c' = c exp(-2πi (k' + G')·t)."""
+        rotation, translation = self.reciprocal[operation], self.translations[operation]
+        k, vectors_gx = rotation @ k, vectors_gx @ rotation.T
+        if translation.any():
+            coefficients = coefficients * np.exp(-2j * np.pi * ((k + vectors_gx) @ translation))
+        return k, vectors_gx, coefficients
 
     def select(self, which: np.ndarray | list[int]) -> "Symmetry":
         return Symmetry(self.rotations[which], self.translations[which])

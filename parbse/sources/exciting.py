@@ -10,7 +10,7 @@ import numpy as np
 
 from parbse.crystal.lattice import KGrid, Lattice, as_shape
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.states import States
+from parbse.crystal.states import States, across_gap
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.input.text import number
@@ -114,7 +114,7 @@ def _problem(run: _Run) -> Problem:
         occupied=len(valence),
         plane_waves=lambda k, bands: (all_plane_waves(k)[0], all_plane_waves(k)[1][bands, None]),
         reach=np.inf,
-        velocities=lambda k: velocities_xkvc[:, k],
+        velocities=lambda k, bands: velocities_xkvc[:, k, *across_gap(len(valence), bands)],
         mesh=mesh.shape,
         first_band=int(run.read("bands")[valence[0]]),
         absolute_energies=absolute,

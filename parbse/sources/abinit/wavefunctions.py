@@ -10,7 +10,7 @@ import numpy as np
 from parbse.crystal.bands import ZERO_GAP
 from parbse.crystal.lattice import KGrid, as_shape
 from parbse.crystal.products import momentum
-from parbse.crystal.states import States
+from parbse.crystal.states import States, across_gap
 from parbse.errors import InputError
 from parbse.sources.abinit.header import AbinitFile
 from parbse.sources.abinit.screening import read_screening
@@ -164,6 +164,7 @@ def _velocities(
     occupied: int,
     bands: int,
     k: int,
+    chosen: slice,
 ) -> np.ndarray:
     lattice, v, c = files[0].lattice, slice(0, occupied), slice(occupied, bands)
     reduced_avc = np.array([file.read_complex("h1_matrix_elements", 0, k, v, c) for file in files])
@@ -177,7 +178,7 @@ def _velocities(
         scale = np.linalg.norm(momenta_xvc) * np.linalg.norm(velocities_xvc)
         if np.vdot(momenta_xvc, velocities_xvc).real < 0.5 * scale - 1e-2:
             raise _different_runs(files[0], "the phases of their orbitals differ")
-    return velocities_xvc
+    return velocities_xvc[:, *across_gap(occupied, chosen)]
 
 
 def _different_runs(evk: AbinitFile, evidence: str) -> InputError:

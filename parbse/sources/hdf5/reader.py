@@ -8,7 +8,7 @@ import numpy as np
 from parbse import limits
 from parbse.crystal.lattice import KGrid, Lattice, as_shape
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.states import States
+from parbse.crystal.states import States, across_gap
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.screening.coulomb import Coulomb
@@ -149,6 +149,10 @@ def _states(file: _ProblemFile, lattice: Lattice, kpoints: np.ndarray) -> tuple[
         reach, shape = max(lattice.length(k + g).max() for k, g in zip(kpoints, lists, strict=True)), None
     if has_velocities := "orbitals/velocities" in file:
         file.expect("orbitals/velocities", count, 3, occupied, bands - occupied)
+
+    def velocities(k: int, chosen: slice) -> np.ndarray:
+        return file.read("orbitals/velocities", k, slice(None), *across_gap(occupied, chosen)).astype(complex)
+
     states = States(
         name=file.name,
         kpoints=kpoints,
@@ -156,7 +160,7 @@ def _states(file: _ProblemFile, lattice: Lattice, kpoints: np.ndarray) -> tuple[
         occupied=occupied,
         plane_waves=plane_waves,
         reach=reach,
-        velocities=(lambda k: file.read("orbitals/velocities", k).astype(complex)) if has_velocities else None,
+        velocities=velocities if has_velocities else None,
         mesh=shape,
         first_band=int(file.checked("orbitals/first_band", default=1)),
         unconverged=int(file.checked("orbitals/unconverged", default=0)),

@@ -67,7 +67,7 @@ def _write_orbitals(group: h5py.Group, problem: Problem, bands: slice) -> None:
         empty = bands.stop - states.occupied
         velocities = group.create_dataset("velocities", (count, 3, size - empty, empty), np.complex64)
         for k in range(count):
-            velocities[k] = states.velocities(k)[:, bands.start :, :empty]
+            velocities[k] = states.velocities(k, bands)
 
 
 def _write_screening(group: h5py.Group, table: DielectricTable) -> None:
