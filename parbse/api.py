@@ -43,7 +43,7 @@ def run(
     try:
         with _working(team):
             folder = None if output is None else Path(output).expanduser()
-            return Job(read_input(input, overrides), team).run(folder, fresh)
+            return Job(read_input(input, overrides), team, folder, fresh).run()
     finally:
         team.close()
 
@@ -74,7 +74,7 @@ def linear_operator(
 
     team = _team(comm, quiet)
     with _working(team):
-        hamiltonian = Job(read_input(input, overrides), team).hamiltonian()
+        hamiltonian = Job(read_input(input, overrides), team).prepare().hamiltonian()
 
     def product(vector: np.ndarray) -> np.ndarray:
         with team.together():

@@ -168,7 +168,7 @@ def _dispatch(arguments: argparse.Namespace, team: "Team") -> None:
     if arguments.command == "run":
         from parbse.workflow.job import Job
 
-        Job(keys, team).run(arguments.output or Path(f"{arguments.input.stem}.out"), arguments.fresh)
+        Job(keys, team, arguments.output or Path(f"{arguments.input.stem}.out"), arguments.fresh).run()
     elif arguments.command == "info":
         from parbse.workflow.info import info_text
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.crystal.states import Crystal, States
+from parbse.crystal.states import States
 from parbse.errors import InputError
 from parbse.units import HARTREE
 
@@ -39,16 +39,6 @@ class Window:
         return slice(self.valence, self.size)
 
 
-@dataclass(frozen=True, eq=False)
-class EnergyTable:
-    """Quasiparticle energies, one row for each k-point and band. Bands have the DFT code's numbers."""
-
-    name: str
-    kpoints: np.ndarray
-    bands: np.ndarray
-    energies: np.ndarray
-
-
 def choose_window(states: States, valence: int, conduction: int) -> Window:
     if valence > states.occupied:
         raise InputError(
@@ -72,6 +62,11 @@ def choose_window(states: States, valence: int, conduction: int) -> Window:
             "compute or copy it again."
         )
     overlap = energies[:, states.occupied - 1].max() - energies[:, states.occupied].min()
+    if overlap > ZERO_GAP and states.doubt:
+        raise InputError(
+            f"the occupied and empty bands of {states.name} overlap by {overlap * HARTREE:.3f} eV. It is a metal, or "
+            f"they were not converged: {states.doubt}. parbse needs an insulator, from a converged band-structure run."
+        )
     if overlap > ZERO_GAP:
         raise InputError(
             f"{states.name} describes a metal: its occupied and empty bands overlap by {overlap * HARTREE:.3f} eV. "
@@ -101,23 +96,6 @@ def degeneracy_warnings(states: States, window: Window) -> list[str]:
                 f"which breaks the symmetry slightly. {remedy if nearest else 'No window in this file avoids that.'}"
             )
     return warnings
-
-
-def tabulated_energies(table: EnergyTable, crystal: Crystal, window: Window) -> np.ndarray:
-    """e_kn on the full grid. The table may hold just the irreducible points."""
-    energies_kn = np.empty((crystal.grid.size, window.size))
-    first = crystal.states.first_band + window.bands.start
-    for column, band in enumerate(range(first, first + window.size)):
-        rows = np.flatnonzero(table.bands == band)
-        parent_k = crystal.symmetry.unfold(table.kpoints[rows], crystal.grid).parent
-        if np.any(parent_k < 0):
-            point = crystal.grid.points[np.argmin(parent_k)].round(6).tolist()
-            raise InputError(
-                f"{table.name} has no energy for band {band} at k = {point} or an equivalent point. It must "
-                f"cover bands {first} to {first + window.size - 1} on the {crystal.grid} grid, in reduced coordinates."
-            )
-        energies_kn[:, column] = table.energies[rows[parent_k]]
-    return energies_kn
 
 
 def corrected(energies_kn: np.ndarray, window: Window, scissor: float, stretch: tuple[float, float]) -> np.ndarray:

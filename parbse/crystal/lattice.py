@@ -12,11 +12,27 @@ from parbse.crystal.bases import neighbours, reducing
 Shape = tuple[int, int, int]
 
 ON_GRID = 1e-3  # of a grid step; enough for k-points typed with six digits
+FINEST = 2048  # divisions of a reciprocal vector that are recognised in a list of points
 
 
 def as_shape(values: np.ndarray | list[int]) -> Shape:
     first, second, third = (int(value) for value in values)
     return first, second, third
+
+
+def denominator(values: np.ndarray) -> int:
+    """The least common denominator, or 0."""
+    values = np.unique(values.round(7))
+    for count in range(1, FINEST + 1):
+        if np.all(np.abs(values * count - np.rint(values * count)) < ON_GRID):
+            return count
+    return 0
+
+
+def tidy_shift(shift: np.ndarray) -> np.ndarray:
+    """Keep rounded or single-precision k-points from hiding a shift of exactly 0 or 1/2."""
+    halves = np.rint(2 * shift) / 2
+    return np.where(np.abs(shift - halves) < 1e-4, halves, shift).round(9) % 1
 
 
 def cells(shape: Shape) -> np.ndarray:

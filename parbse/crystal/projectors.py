@@ -54,7 +54,7 @@ class Species:
             -t * (t + 1) * (t - 2) / 2,
             t * (t * t - 1) / 6,
         )
-        form_pg = sum(self.form_pq[:, np.abs(below_g + i - 1)] * weight for i, weight in enumerate(weights))
+        form_pg = np.einsum("pig,ig->pg", self.form_pq[:, np.abs(below_g + np.arange(-1, 3)[:, None])], weights)
         harmonics = {degree: solid_harmonics(degree, k_gx) for degree in set(self.degree_p.tolist())}
         rows = [4 * np.pi * form_g * harmonics[degree] for degree, form_g in zip(self.degree_p, form_pg, strict=True)]
         return np.vstack([np.zeros((0, len(k_gx))), *rows])

@@ -8,7 +8,7 @@ import numpy as np
 
 from parbse.crystal.lattice import KGrid, Lattice, Shape
 from parbse.crystal.projectors import Projectors
-from parbse.crystal.symmetry import Symmetry, Unfolding
+from parbse.crystal.symmetry import PlaneWaves, Symmetry, Unfolding
 from parbse.errors import InputError
 
 
@@ -70,4 +70,12 @@ class Crystal:
         raise InputError(
             f"the k-points of {self.states.name} and their images miss {missing:,} points or more of the "
             f"{self.grid} grid. Compute the orbitals on the whole irreducible zone."
+        )
+
+    def unfolded(self, k: int, read: Callable[[int], tuple[np.ndarray, np.ndarray]]) -> PlaneWaves:
+        """Orbitals at a point of the grid, in some zone. `read` gives those at a stored point."""
+        parent, operation = int(self.unfolding.parent[k]), self.unfolding.operation[k]
+        point, vectors_gx, values_nag = self.symmetry.apply(operation, self.states.kpoints[parent], *read(parent))
+        return (
+            (point, vectors_gx, values_nag) if self.unfolding.sign[k] > 0 else (-point, -vectors_gx, values_nag.conj())
         )

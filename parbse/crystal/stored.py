@@ -51,7 +51,7 @@ class StoredOrbitals:
             mixing = np.zeros((len(energies), len(energies)), complex)
             for level in map(slice, edges, edges[1:]):
                 if level.stop > window.start and level.start < window.stop:
-                    psi_nr = mesh.synthesise(*_read_checked(states, parent, level))[:, 0]  # a spinor is never real
+                    psi_nr = mesh.synthesise(*read_checked(states, parent, level))[:, 0]  # a spinor is never real
                     combination = real_combination(psi_nr * mesh.wave(states.kpoints[parent]))
                     if combination is None:
                         return None
@@ -64,13 +64,13 @@ def _read_window(
     states: States, bands: slice, mixing: dict[int, np.ndarray], parent: int
 ) -> tuple[np.ndarray, np.ndarray]:
     if parent not in mixing:
-        return _read_checked(states, parent, bands)
+        return read_checked(states, parent, bands)
     used = np.flatnonzero(mixing[parent].any(axis=0))
-    vectors_gx, coefficients_nag = _read_checked(states, parent, slice(used[0], used[-1] + 1))
+    vectors_gx, coefficients_nag = read_checked(states, parent, slice(used[0], used[-1] + 1))
     return vectors_gx, np.tensordot(mixing[parent][:, used[0] : used[-1] + 1], coefficients_nag, 1)
 
 
-def _read_checked(states: States, parent: int, bands: slice) -> tuple[np.ndarray, np.ndarray]:
+def read_checked(states: States, parent: int, bands: slice) -> tuple[np.ndarray, np.ndarray]:
     vectors_gx, coefficients_nag = states.plane_waves(parent, bands)
     if not np.all(np.abs(coefficients_nag) < 2):
         fault = "hold NaNs or impossible values"

@@ -1,11 +1,13 @@
 """Space-group operations and time reversal, and how they fill a grid from its irreducible points."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid, Lattice
+from parbse.crystal.gvectors import locate
+from parbse.crystal.lattice import KGrid, Lattice, as_shape, denominator, tidy_shift
 
 PlaneWaves = tuple[np.ndarray, np.ndarray, np.ndarray]  # k, G_gx and c_nag
 
@@ -49,6 +51,10 @@ class Symmetry:
             coefficients = coefficients * np.exp(-2j * np.pi * ((k + vectors_gx) @ translation))
         return k, vectors_gx, coefficients
 
+    def closed(self, vectors_gx: np.ndarray) -> np.ndarray:
+        """Those vectors whose images are all in the list. Rounding in the lattice can split a shell at a cutoff."""
+        return vectors_gx[np.all(locate(vectors_gx @ self.reciprocal.mT, vectors_gx) >= 0, axis=0)]
+
     def select(self, which: np.ndarray | list[int]) -> "Symmetry":
         return Symmetry(self.rotations[which], self.translations[which])
 
@@ -69,6 +75,17 @@ class Symmetry:
                 new = np.flatnonzero((image >= 0) & (parent[image] < 0))
                 parent[image[new]], operation[image[new]], sign[image[new]] = new, index, direction
         return Unfolding(parent, operation, sign)
+
+    def filled_grid(self, kpoints: np.ndarray) -> KGrid | None:
+        """The grid that these points and their images fill. If it is shifted, some images may lie off it."""
+        images = np.einsum("sab,kb->ska", self.reciprocal, kpoints).reshape(-1, 3)
+        for points in (np.vstack([images, -images]), kpoints):
+            shape = as_shape([denominator(column) for column in (points - kpoints[0]).T])
+            if 0 < math.prod(shape) <= 2 * len(images):
+                grid = KGrid(shape, tuple(tidy_shift(kpoints[0] * shape)))
+                if np.all(self.unfold(kpoints, grid).parent >= 0):
+                    return grid
+        return None
 
     def preserving(self, grid: KGrid, values_kn: np.ndarray | None = None) -> "Symmetry":
         """The operations that, with or without time reversal, keep the grid and the values on it."""

@@ -26,7 +26,7 @@ def assemble(system: System, rows: Fit, columns: Fit, layout: Layout, transform:
     blocks, width = -(-len(rows) // LANES), -(-len(columns) // layout.packing)
     accumulate, position_k = compiled("accumulate", dtype), transform.position_k
 
-    vectors = len(interaction.exchange_g)
+    vectors = interaction.width
     per_term = (blocks * width * parts + 4 * vectors * (vectors + len(rows))) * dtype.itemsize
     chunk = max(1, CHUNK_BYTES // (per_term * len(interaction.operations.rotations)))
     for part in team.monitor.track(rounds(len(interaction.qpoints), team.size, team.rank, chunk)):

@@ -1,5 +1,6 @@
 """Every key of the input file, with its type and default. Energies are in eV here, lengths in bohr."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
@@ -7,6 +8,14 @@ from typing import Any
 
 from parbse import limits
 from parbse.input import values as v
+from parbse.units import HARTREE
+
+DEFAULT_CUTOFF = 100.0
+
+
+def radius_of(cutoff: float) -> float:
+    """|G| in 1/bohr, for ½G² in eV."""
+    return math.sqrt(2 * cutoff / HARTREE)
 
 
 def key(convert: v.Converter, default: Any = None) -> Any:
@@ -15,7 +24,7 @@ def key(convert: v.Converter, default: Any = None) -> Any:
 
 @dataclass(frozen=True)
 class Source:
-    kind: str = key(v.choice("abinit", "exciting", "hdf5", "model1d"))
+    kind: str = key(v.choice("abinit", "qe", "exciting", "hdf5", "model1d"))
     wavefunctions: Path | None = key(v.path)
     screening: Path | None = key(v.path)
     velocities: tuple[Path, ...] = key(v.paths, ())
@@ -33,8 +42,9 @@ class Source:
 # For each kind of source: the key it needs, then the others it takes.
 SOURCE_KEYS = {
     "abinit": ("wavefunctions", "screening", "velocities", "buffer_bands"),
+    "qe": ("directory", "screening", "buffer_bands"),
     "exciting": ("directory",),
-    "hdf5": ("file",),
+    "hdf5": ("file", "screening"),
     "model1d": ("kind", "kpoints", "mesh", "length", "cosine", "sine", "softening"),
 }
 
@@ -51,10 +61,16 @@ class Bands:
 
 @dataclass(frozen=True)
 class Screening:
-    model: str = key(v.choice("file", "bulk", "keldysh"), "file")
+    model: str = key(v.choice("file", "rpa", "bulk", "keldysh"), "file")
     dielectric_constant: tuple[Any, ...] | None = key(v.dielectric_tensor)
     length: tuple[float, ...] | None = key(v.tensor(v.at_least(v.length, 0)))
-    cutoff: float = key(v.above(v.energy, 0), 100.0)
+    cutoff: float | None = key(v.above(v.energy, 0))  # the default does not lower a file's
+    bands: int | None = key(v.at_least(v.integer, 2))
+    grid: tuple[int, ...] | None = key(v.grid)
+
+    @property
+    def radius(self) -> float:
+        return radius_of(self.cutoff or DEFAULT_CUTOFF)
 
 
 @dataclass(frozen=True)
@@ -63,6 +79,7 @@ class Kernel:
     coupling: bool = key(v.boolean, False)
     head_shift: float | None = key(v.energy)
     truncation: str = key(v.choice("none", "slab", "wire", "box"), "none")
+    exchange_cutoff: float | None = key(v.above(v.energy, 0))
 
     @property
     def exchange(self) -> bool:

@@ -153,6 +153,13 @@ def dielectric_tensor(value: Any) -> tuple[Any, ...]:
     raise ValueError("one value, three for x, y and z, or the three rows of a symmetric tensor")
 
 
+def grid(value: Any) -> tuple[int, ...]:
+    counts = re.split(r"[x×,\s]+", value.strip("[] ").lower()) if isinstance(value, str) else value
+    if not isinstance(counts, list | tuple | np.ndarray) or len(counts) != 3:
+        raise ValueError("three whole numbers, as in [6, 6, 6]")
+    return tuple(map(between(integer, 1, limits.KPOINTS), counts))
+
+
 def energy_range(value: Any) -> tuple[float, float]:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError("two energies, as in [0, 8]")

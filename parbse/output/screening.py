@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from parbse.screening.coulomb import MATERIALS
-from parbse.screening.table import DielectricTable
 from parbse.system import System
 
 # By the number of periodic directions: the summary's key, and the printed name.
@@ -21,16 +20,21 @@ def screening_summary(system: System) -> dict[str, Any]:
     summary: dict[str, Any] = {key: None for key, _ in _QUANTITIES.values()}
     if tensor is not None:
         summary[_QUANTITIES[interaction.coulomb.dimension][0]] = tensor.tolist()
+    bare_xx = interaction.limit.without_local_fields if interaction.coulomb.dimension == 3 else None
+    summary["dielectric_tensor_without_local_fields"] = (
+        None if bare_xx is None else (np.eye(3) + 4 * np.pi * bare_xx).tolist()
+    )
+    summary["g_vectors"] = {"screening": interaction.width * system.direct, "exchange": len(interaction.exchange_g)}
     return {"truncation": interaction.coulomb.truncation, **summary, "tensor_origin": interaction.limit.origin}
 
 
 def screening_text(system: System) -> str:
     coulomb, origin, tensor = system.interaction.coulomb, system.interaction.limit.origin, _tensor(system)
-    lines, table = [], system.problem.screening
+    lines = [f"  {note}" for note in system.interaction.notes]
     if coulomb.dimension < 3:
-        lines.append(f"  the cell holds a {MATERIALS[coulomb.dimension]}, so the {coulomb.truncation} cutoff is used")
-        if system.interaction.rescreened and isinstance(table, DielectricTable):
-            lines[0] += f"; {table.name} was made without it, and is screened again"
+        lines.insert(
+            0, f"  the cell holds a {MATERIALS[coulomb.dimension]}, so the {coulomb.truncation} cutoff is used"
+        )
     if tensor is None:
         return "\n".join([*lines, f"  no dielectric tensor is needed: {origin}"])
     elements = [(a, a) for a in range(3)] + [(0, 1), (0, 2), (1, 2)]

@@ -60,12 +60,12 @@ def creating(path: Path, kind: str, version: int = VERSION) -> Iterator[h5py.Fil
 
 
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[h5py.File]:
+def reading(path: Path, kind: str, version: int = VERSION) -> Iterator[h5py.File]:
     try:
         with open_hdf5(path) as file:
             if file.attrs.get("format") != kind:
                 raise InputError(f"{path} is not a {kind} file. Check the path.")
-            if file.attrs["format_version"] > VERSION:
+            if file.attrs["format_version"] > version:
                 raise LaterFormat(f"{path} was written by a later parbse than this one. Upgrade parbse.")
             yield file
     except FileNotFoundError:

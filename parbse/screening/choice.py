@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,74 +12,127 @@ from parbse.crystal.polarisability import dipole_polarisability
 from parbse.crystal.states import Crystal
 from parbse.crystal.symmetry import symmetrise
 from parbse.errors import InputError
-from parbse.input.settings import Screening, Settings
+from parbse.input.settings import Screening, Settings, radius_of
 from parbse.parallel.team import Team
 from parbse.screening import models
 from parbse.screening.coulomb import MATERIALS, Coulomb
 from parbse.screening.interaction import Interaction, Limit
 from parbse.screening.table import DielectricTable
 from parbse.screening.table_grid import TableGrid
-from parbse.screening.tabulated import tabulated_interaction
+from parbse.screening.tabulated import lowered, tabulated_interaction
 from parbse.screening.truncation import AS_IT_IS, choose_coulomb
-from parbse.units import HARTREE
 
 Stored = DielectricTable | Interaction | None
 
 
-def default_model(keys: Mapping[str, Any], stored: Stored) -> str:
-    """The file's screening, or else the model whose constant was given."""
-    if stored is None and "screening.length" in keys:
+def default_model(keys: Mapping[str, Any], stored: Stored, sources_own: object) -> object:
+    """The file's screening, or else the model whose constant was given, or else the source's own choice."""
+    if stored is not None:
+        return "file"
+    if "screening.length" in keys and "screening.bands" not in keys:
         return "keldysh"
-    return "bulk" if stored is None and "screening.dielectric_constant" in keys else "file"
+    if "screening.dielectric_constant" in keys and "screening.bands" not in keys:
+        return "bulk"
+    return sources_own or "file"
 
 
 def wanted_coulomb(keys: Mapping[str, Any], crystal: Crystal, stored: Stored) -> tuple[Coulomb, list[str]]:
     """The cutoff, and warnings. A given head shift belongs to the file's interaction, and so keeps that."""
-    truncation = keys.get("kernel.truncation")
+    truncation, model = keys.get("kernel.truncation"), keys["screening.model"]
     if isinstance(stored, Interaction):
         if truncation not in (None, "none"):
             raise InputError("the 1D model brings its own interactions. Remove kernel.truncation.")
         return stored.coulomb, []
     if truncation is None:
-        if keys.get("screening.model", default_model(keys, stored)) == "keldysh":
+        if model == "keldysh":
             truncation = "slab"
         elif stored is not None and stored.coulomb.dimension < 3:
             truncation = stored.coulomb.truncation
-        elif "kernel.head_shift" in keys:
+        elif "kernel.head_shift" in keys and model != "rpa" and (stored is None or stored.optical is None):
             truncation = "none"
     return choose_coulomb(crystal, truncation, None if stored is None else stored.coulomb)
+
+
+def check_screening(settings: Settings, crystal: Crystal, stored: Stored, coulomb: Coulomb) -> None:
+    """All that can be refused before any screening is computed."""
+    screening = settings.screening
+    if isinstance(stored, Interaction):
+        if replace(screening, cutoff=None) != Screening() or settings.kernel.exchange_cutoff is not None:
+            raise InputError("the 1D model brings its own interactions. Remove [screening] and kernel.exchange_cutoff.")
+        return
+    _check_constants(screening, crystal, coulomb)
+    for name in ("bands", "grid"):
+        if getattr(screening, name) is not None and screening.model != "rpa":
+            raise InputError(
+                f'screening.{name} is for screening.model = "rpa", but that is "{screening.model}". Change one.'
+            )
+    _exchange_vectors(settings, crystal)
 
 
 def choose_interaction(
     settings: Settings, crystal: Crystal, stored: Stored, coulomb: Coulomb, direct: bool, team: Team
 ) -> Interaction:
-    screening = settings.screening
+    """With the RPA, `stored` is its table, or None for a rough W that serves to guess sizes."""
     if isinstance(stored, Interaction):
-        if screening != Screening():
-            raise InputError("the 1D model brings its own interactions. Remove [screening].")
         return stored
-    radius = math.sqrt(2 * screening.cutoff / HARTREE)
-    _check_constants(screening, crystal, coulomb)
-    if screening.model != "file":
-        return _model(screening, crystal, coulomb, radius)
-    if stored is None:
-        if direct:
-            raise InputError(
-                "the electron-hole attraction needs screening. Give source.screening, or for a model "
-                "screening.dielectric_constant (bulk) or screening.length (sheet)."
-            )
-        return models.exchange_only(crystal, coulomb, crystal.lattice.sphere(radius))
-    if stored.coulomb.dimension < 3 and not coulomb.same_as(stored.coulomb):
+    screening = settings.screening
+    if screening.model in ("bulk", "keldysh"):
+        interaction = _model(screening, crystal, coulomb, screening.radius)
+    elif stored is not None:
+        interaction = _tabulated(settings, crystal, stored, coulomb, direct, team)
+    elif not direct:
+        interaction = models.exchange_only(crystal, coulomb, crystal.lattice.sphere(screening.radius))
+    elif screening.model == "rpa":
+        alpha_xx = team.from_root(partial(dipole_polarisability, crystal))
+        rough = models.bulk_model(crystal, screening.radius, (1 + 4 * np.pi * np.trace(alpha_xx) / 3) * np.eye(3))
+        interaction = replace(rough, coulomb=coulomb, head=0.0, limit=Limit(None, "the RPA has not been run"))
+    else:
         raise InputError(
-            f'kernel.truncation is "{coulomb.truncation}", but {stored.name} was made with the '
-            f"{stored.coulomb.truncation} cutoff, which has lost part of the response. Remove the key, or compute "
+            'the electron-hole attraction needs screening. Give source.screening, or screening.model = "rpa", or for '
+            "a model screening.dielectric_constant (bulk) or screening.length (sheet)."
+        )
+    if (vectors_gx := _exchange_vectors(settings, crystal)) is None:
+        return interaction
+    return replace(interaction, exchange_vectors=vectors_gx, exchange_g=coulomb(vectors_gx))
+
+
+def _tabulated(
+    settings: Settings, crystal: Crystal, table: DielectricTable, coulomb: Coulomb, direct: bool, team: Team
+) -> Interaction:
+    if table.coulomb.dimension < 3 and not coulomb.same_as(table.coulomb):
+        raise InputError(
+            f'kernel.truncation is "{coulomb.truncation}", but {table.name} was made with the '
+            f"{table.coulomb.truncation} cutoff, which has lost part of the response. Remove the key, or compute "
             "the screening again with no cutoff."
         )
-    coarse = TableGrid(stored, coulomb)
-    if not direct:
-        return models.exchange_only(crystal, coulomb, coarse.at_zero[0])
-    dipoles = partial(team.from_root, partial(dipole_polarisability, crystal))
-    return tabulated_interaction(coarse, crystal.grid, _given_limit(screening, coarse), dipoles)
+    coarse, screening = TableGrid(table, coulomb), settings.screening
+    if direct:
+        dipoles = partial(team.from_root, partial(dipole_polarisability, crystal))
+        given, head_is_given = _given_limit(screening, coarse), settings.kernel.head_shift is not None
+        interaction = tabulated_interaction(coarse, crystal.grid, given, dipoles, head_is_given)
+    else:
+        interaction = models.exchange_only(crystal, coulomb, coarse.at_zero[0])
+    if screening.cutoff is None or screening.model == "rpa":
+        return interaction
+    result = lowered(interaction, screening.radius)
+    if len(crystal.lattice.sphere(min(screening.radius, 2 * interaction.reach + 1))) > len(interaction.exchange_g):
+        note = f"screening.cutoff cannot raise that of {table.name}, whose {result.width} G-vectors are used"
+        return replace(result, notes=(*result.notes, note))
+    return result
+
+
+def _exchange_vectors(settings: Settings, crystal: Crystal) -> np.ndarray | None:
+    """None for those of W. A product of two orbitals has nothing beyond twice their own cutoff."""
+    if settings.kernel.exchange_cutoff is None or not settings.kernel.exchange:
+        return None
+    states = crystal.states
+    vectors_gx = crystal.lattice.sphere(min(radius_of(settings.kernel.exchange_cutoff), 2 * states.reach))
+    if states.mesh is not None and np.any(2 * np.abs(vectors_gx).max(axis=0) >= states.mesh):
+        raise InputError(
+            f"kernel.exchange_cutoff reaches beyond the {'x'.join(map(str, states.mesh))} real-space grid of "
+            f"{states.name}. Lower it, or write the orbitals on a finer grid."
+        )
+    return crystal.symmetry.closed(vectors_gx)
 
 
 def _tensor(values: tuple[Any, ...]) -> np.ndarray:

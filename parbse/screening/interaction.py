@@ -41,6 +41,7 @@ class Limit:
     tensor: np.ndarray | None  # None if it is infinite, or not known and not needed
     origin: str
     warnings: tuple[str, ...] = ()
+    without_local_fields: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +59,14 @@ class Interaction:
     exchange_g: np.ndarray
     qpoints: np.ndarray
     stored_vectors: np.ndarray  # every G that `read` may give
+    width: int  # how many it gives at q = 0
     read: Callable[[int], tuple[np.ndarray, np.ndarray]]
     symmetry: Symmetry
     head: float  # what stands for W_0(0,0)
     limit: Limit
     warnings: tuple[str, ...] = ()
-    rescreened: bool = False  # W is from a table that had another cutoff
+    notes: tuple[str, ...] = ()  # what was done to a table
+    lowered: bool = False  # a table has more G-vectors than are used
 
     @property
     def lattice(self) -> Lattice:

@@ -43,7 +43,7 @@ class DielectricInterpolation:
         """χ̄ and the slope y, each element from those corners of the cell that have it."""
         shape = (len(self._vectors),) * 2
         chi_gg, weight_gg, slope = np.zeros(shape, complex), np.zeros(shape), 0.0
-        for corner, share in self._coarse.grid.corners(q).items():
+        for corner, share in self._coarse.grid.stencil.corners(q).items():
             if (node := self._node(corner)) is not None:
                 weight_gg += share * node[0]
                 chi_gg += share * node[1]
@@ -56,7 +56,7 @@ def _smooth_parts(
     coarse: TableGrid, small_q: SmallQ, node: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray, float] | None:
     """Which elements a grid point has, χ̄ there, and y; None if it is of no use."""
-    q, coulomb, wanted_gx = np.array(node), coarse.coulomb, coarse.at_zero[0]
+    q, coulomb, wanted_gx = coarse.grid.snap(np.array(node)), coarse.coulomb, coarse.at_zero[0]
     vectors_gx, inverse_gg = coarse.at(q)
     # Outside the first zone the stored G-set is shifted, and lacks some of ours.
     position_g, zero = locate(wanted_gx, vectors_gx), int(locate(np.zeros(3, int), wanted_gx))

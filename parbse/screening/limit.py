@@ -1,7 +1,8 @@
 """The polarisability tensor α₀ at q -> 0: what a table determines of it, and the refusal where it does not."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -27,8 +28,28 @@ class _Sizes:
 
 def table_limit(coarse: TableGrid, native: bool, dipoles: Callable[[], np.ndarray]) -> Limit:
     """On the table's own grid its own entry is used, as the code that made it would."""
+    if coarse.tensor is not None:
+        return _whole_limit(coarse, coarse.tensor)
+    dipoles = cache(dipoles)
+    limit = _estimated(coarse, native, tensor_shape(coarse, POWERS[coarse.coulomb.dimension], dipoles))
+    if limit.tensor is None or limit.warnings or not len(anisotropies(coarse)):
+        return limit
+    # Local fields lower the dipoles' polarisability, but seldom by half.
+    ours, theirs = (coarse.coulomb.axes @ tensor @ coarse.coulomb.axes.T for tensor in (limit.tensor, dipoles()))
+    ratios = np.linalg.eigvals(np.linalg.solve(ours, theirs)).real
+    if ratios.min() > 1 and ratios.max() < 2:
+        return limit
+    key = "length" if coarse.coulomb.dimension == 2 else "dielectric_constant"
+    warning = (
+        f"the tensor at q -> 0 is uncertain, and the binding energies with it: by direction, the dipoles give "
+        f"{ratios.min():.2g} to {ratios.max():.2g} times the polarisability of {coarse.table.name}, where local fields "
+        f"explain 1 to 2. Set screening.{key}, or compute the screening on a finer grid."
+    )
+    return replace(limit, warnings=(warning,))
+
+
+def _estimated(coarse: TableGrid, native: bool, shape: np.ndarray) -> Limit:
     name, dimension = coarse.table.name, coarse.coulomb.dimension
-    shape = tensor_shape(coarse, POWERS[dimension], dipoles)
     sizes = _sizes(coarse, shape)
     source = "; anisotropy from its finite q and the dipoles" * bool(len(anisotropies(coarse)))
     if dimension == 2 and not sizes.own > np.nan_to_num(sizes.nearest) / 2:  # α falls with q
@@ -66,6 +87,22 @@ def table_limit(coarse: TableGrid, native: bool, dipoles: Callable[[], np.ndarra
         return Limit(sizes.own * shape, f"the q = 0 entry of {name}{source}", tuple(warnings))
     origin = f"between the q = 0 entry of {name} and its finite q{source}"
     return Limit(sizes.own * (mean - 1) / (own - 1) * shape, origin, tuple(warnings))
+
+
+def _whole_limit(coarse: TableGrid, tensor_xx: np.ndarray) -> Limit:
+    """It is used as it is. Its finite q only tell whether its k-grid was fine enough."""
+    table, warnings = coarse.table, []
+    assert table.optical is not None
+    if coarse.coulomb.dimension == 3 and len(coarse.near[0]):
+        sizes, mean = _sizes(coarse, tensor_xx), 4 * np.pi * np.trace(tensor_xx) / 3
+        bound = 1 + mean * (sizes.nearest if np.isnan(sizes.extrapolated) else sizes.extrapolated)
+        if 1 + mean > (2 * DOUBTFUL - 1) * bound:
+            warnings.append(
+                f"ε∞ = {1 + mean:.3g} from {table.name} is far above the {bound:.3g} that its finite q point to, so "
+                "its k-grid is too coarse, and the binding energies too small. Use a finer one, or set "
+                "screening.dielectric_constant."
+            )
+    return Limit(tensor_xx, f"{table.name}, in all directions", tuple(warnings), -table.optical.head_xx)
 
 
 def _sizes(coarse: TableGrid, shape_xx: np.ndarray) -> _Sizes:

@@ -63,6 +63,7 @@ def exchange_only(crystal: Crystal, coulomb: Coulomb, vectors: np.ndarray) -> In
         exchange_g=coulomb(vectors),
         qpoints=np.zeros((1, 3)),
         stored_vectors=origin,
+        width=1,
         read=lambda _: (origin, np.zeros((1, 1))),
         symmetry=crystal.symmetry,
         head=0.0,
@@ -87,4 +88,13 @@ def _diagonal(
         w_g[finite] = screened(q_gx[finite])
         return vectors, np.diag(w_g)
 
-    return replace(bare, qpoints=qpoints, stored_vectors=vectors, read=read, symmetry=symmetry, head=head, limit=limit)
+    return replace(
+        bare,
+        qpoints=qpoints,
+        stored_vectors=vectors,
+        width=len(vectors),
+        read=read,
+        symmetry=symmetry,
+        head=head,
+        limit=limit,
+    )

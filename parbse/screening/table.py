@@ -24,3 +24,13 @@ class DielectricTable:
     coulomb: Coulomb
     approach: np.ndarray  # the small reduced q that stood for zero
     averaged_head: float | None = None  # W_0(0,0), if it was averaged over the cell of the table's grid
+    optical: "OpticalLimit | None" = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class OpticalLimit:
+    """χ₀ as q -> 0 from any direction: its head is q·head·q, and χ₀(G, 0) is wings(G)·q, for Cartesian q."""
+
+    head_xx: np.ndarray
+    wings_gx: np.ndarray  # on the G-vectors of the table's q = 0; zero at G = 0

@@ -39,7 +39,31 @@ class TableGrid:
 
     @cached_property
     def at_zero(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.at(np.zeros(3))
+        """With the whole limit at hand, the body is the mean over directions, in coordinates that make ε∞ isotropic."""
+        if self.table.optical is None:
+            return self.at(np.zeros(3))
+        vectors_gx, body_gg, wings_gx, alpha_xx = self._optical
+        if self.coulomb.dimension == 3:
+            body_gg = body_gg + 4 * np.pi / 3 * wings_gx @ np.linalg.solve(
+                np.eye(3) + 4 * np.pi * alpha_xx, wings_gx.conj().T
+            )
+        return vectors_gx, body_gg
+
+    @property
+    def tensor(self) -> np.ndarray | None:
+        """α₀ along the material, with local fields, if the table has its whole limit."""
+        return (
+            None if self.table.optical is None else self.coulomb.projector @ self._optical[3] @ self.coulomb.projector
+        )
+
+    @cached_property
+    def _optical(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """G-vectors, the inverse of ε's body, that times v^½ χ₀'s wings, and α₀."""
+        (vectors_gx, chi_gg, _), optical = self._response_at_zero, self.table.optical
+        assert optical is not None
+        coulomb_g = self.coulomb(vectors_gx)
+        body_gg, wings_gx = inverse_dielectric(chi_gg, coulomb_g), np.sqrt(coulomb_g)[:, None] * optical.wings_gx
+        return vectors_gx, body_gg, body_gg @ wings_gx, -optical.head_xx - (wings_gx.conj().T @ body_gg @ wings_gx).real
 
     @cached_property
     def smooth_at_zero(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,11 @@
 """W from a table of ε⁻¹, on the table's own q-grid or on another."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from parbse.crystal.gvectors import locate
 from parbse.crystal.lattice import KGrid
 from parbse.errors import InputError
 from parbse.screening.interaction import Interaction, Limit
@@ -14,7 +16,7 @@ from parbse.screening.table_grid import TableGrid
 
 
 def tabulated_interaction(
-    coarse: TableGrid, grid: KGrid, given: Limit | None, dipoles: Callable[[], np.ndarray]
+    coarse: TableGrid, grid: KGrid, given: Limit | None, dipoles: Callable[[], np.ndarray], head_is_given: bool = False
 ) -> Interaction:
     """`given` replaces the table's limit at q -> 0. `dipoles` gives their polarisability, if that is needed."""
     table, coulomb, q_grid = coarse.table, coarse.coulomb, grid.differences
@@ -30,9 +32,14 @@ def tabulated_interaction(
     elif coulomb.dimension == 0:
         head, limit = coulomb.at_origin(), Limit(None, "a molecule screens nothing at long distances")
     else:
-        limit = given or table_limit(coarse, native, dipoles)
-        small_q = SmallQ(coarse, limit.tensor)
-        head = small_q.head(q_grid)
+        try:
+            limit = given or table_limit(coarse, native, dipoles)
+            small_q = SmallQ(coarse, limit.tensor)
+            head = small_q.head(q_grid)
+        except InputError:
+            if not (native and head_is_given):
+                raise
+            head, limit = 0.0, Limit(None, "kernel.head_shift is given")
 
     zero_vectors, zero_matrix = coarse.at_zero
     if native:
@@ -55,6 +62,7 @@ def tabulated_interaction(
         root_g = np.sqrt(coulomb(q + vectors_gx))  # zero at q + G = 0, which clears the head and wings
         return vectors_gx, root_g[:, None] * inverse_gg * root_g
 
+    again = coarse.rescreened and table.optical is None
     return Interaction(
         coulomb=coulomb,
         grid=q_grid,
@@ -62,10 +70,38 @@ def tabulated_interaction(
         exchange_g=coulomb(zero_vectors),
         qpoints=qpoints,
         stored_vectors=vectors,
+        width=len(zero_vectors),
         read=read,
         symmetry=symmetry,
         head=head,
         limit=limit,
-        warnings=tuple(coarse.warnings()),
-        rescreened=coarse.rescreened,
+        warnings=(*table.warnings, *coarse.warnings()),
+        notes=(f"{table.name} was made without that cutoff, and is screened again",) * again,
+    )
+
+
+def lowered(interaction: Interaction, radius: float) -> Interaction:
+    """V and W on the G-vectors within `radius`. W's elements keep the local fields of those beyond."""
+    lattice, exchange_gx = interaction.lattice, interaction.exchange_vectors
+    if np.all(kept_g := lattice.length(exchange_gx).round(9) <= radius):
+        return interaction
+    shifts_ix = np.rint(interaction.qpoints - interaction.shortest).astype(int)
+
+    def read(index: int) -> tuple[np.ndarray, np.ndarray]:
+        vectors_gx, w_gg = interaction.read(index)
+        used = np.flatnonzero(locate(vectors_gx + shifts_ix[index], exchange_gx[kept_g]) >= 0)
+        return (
+            (vectors_gx[used], w_gg[np.ix_(used, used)]) if len(used) else (-shifts_ix[index, None], np.zeros((1, 1)))
+        )
+
+    stored_gx = (exchange_gx[kept_g] - np.unique(shifts_ix, axis=0)[:, None]).reshape(-1, 3)
+    return replace(
+        interaction,
+        exchange_vectors=exchange_gx[kept_g],
+        exchange_g=interaction.exchange_g[kept_g],
+        stored_vectors=np.unique(stored_gx, axis=0),
+        width=int(kept_g.sum()),
+        read=read,
+        notes=(*interaction.notes, f"screening.cutoff keeps {kept_g.sum()} of the file's {len(kept_g)} G-vectors"),
+        lowered=True,
     )

@@ -1,6 +1,7 @@
 """Named arrays in a netCDF or HDF5 file, read in slices, with faults reported as refused input."""
 
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,14 @@ from parbse.parallel.files import open_hdf5
 from parbse.parallel.memory import require
 
 COPIES = 4  # that are made of an array as it is converted and checked
+
+
+def is_array_file(path: Path) -> bool:
+    with suppress(OSError):
+        if path.is_file():
+            with open(path, "rb") as file:
+                return file.read(4) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+    return False
 
 
 class ArrayFile:

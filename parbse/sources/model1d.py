@@ -137,6 +137,7 @@ def _interaction(model: Model1D, lattice: Lattice, qpoints: np.ndarray, reach: i
         exchange_g=bare[np.abs(orders)] * (orders != 0),
         qpoints=qpoints,
         stored_vectors=vectors,
+        width=len(vectors),
         read=read,
         symmetry=Symmetry(),
         head=float(screened(0)[reach, reach].real),

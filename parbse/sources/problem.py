@@ -1,7 +1,10 @@
 """What every source delivers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
+from parbse.crystal.quasiparticles import EnergyTable
 from parbse.crystal.states import Crystal
 from parbse.screening.interaction import Interaction
 from parbse.screening.table import DielectricTable
@@ -14,3 +17,7 @@ class Problem(Crystal):
     screening: DielectricTable | Interaction | None
     defaults: dict[str, object] = field(default_factory=dict)  # for input keys, such as "bands.scissor"
     warnings: tuple[str, ...] = ()
+    energies: EnergyTable | None = None  # of quasiparticles
+    files: tuple[Path, ...] = ()  # all that the orbitals and velocities depend on
+    screening_files: tuple[Path, ...] = ()
+    check_files: Callable[[], None] = lambda: None  # looks at every file, so one rank is enough

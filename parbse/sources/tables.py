@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.crystal.bands import EnergyTable
+from parbse.crystal.quasiparticles import EnergyTable
 from parbse.errors import InputError
 from parbse.input.text import number, read_text
 from parbse.units import HARTREE
@@ -16,6 +16,7 @@ PHOTON_EV_MICRON = 1.239841984  # hc
 
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's #N/A or #REF!
 _ENERGY_COLUMNS = {"energyev": 1 / HARTREE, "energy": 1 / HARTREE, "energyha": 1.0, "energyry": 0.5}
+_KOHN_SHAM_COLUMNS = {name.replace("energy", "kohnsham"): unit for name, unit in _ENERGY_COLUMNS.items()}
 
 
 def read_energy_table(path: Path) -> EnergyTable:
@@ -27,7 +28,8 @@ def read_energy_table(path: Path) -> EnergyTable:
     wanted = ("k1", "k2", "k3", "band", energy)
     if start is None or any(names.count(name) != 1 for name in wanted if name) or energy is None:
         raise InputError(f"{path.name} needs a header line with the columns k1, k2, k3, band and energy_eV, once each.")
-    rows: dict[tuple[float, ...], float] = {}
+    reference = [name for name in _KOHN_SHAM_COLUMNS if name in names][:1]
+    rows: dict[tuple[float, ...], list[float]] = {}
     for line_number, line in lines[start + 1 :]:
         cells = _cells(_COMMENT.sub("", line), delimiter)
         if not any(cells) or _header(line)[1] == names:
@@ -35,7 +37,8 @@ def read_energy_table(path: Path) -> EnergyTable:
         try:
             if any(cells[len(names) :]) or (delimiter is None and len(cells) != len(names)):
                 raise ValueError
-            *point, value = (_cell(cells[names.index(name or "")]) for name in wanted)
+            numbers = [_cell(cells[names.index(name or "")]) for name in (*wanted, *reference)]
+            point, value = numbers[:4], numbers[4:]
             if not point[3].is_integer():
                 raise ValueError
         except (ValueError, IndexError, ZeroDivisionError):
@@ -46,8 +49,9 @@ def read_energy_table(path: Path) -> EnergyTable:
         if rows.setdefault(tuple(point), value) != value:
             raise InputError(f"{path.name}, line {line_number}: a second energy for this k-point and band. Keep one.")
     keys = np.array(list(rows)).reshape(-1, 4)
-    energies = np.array(list(rows.values())) * _ENERGY_COLUMNS[energy]
-    return EnergyTable(path.name, keys[:, :3], keys[:, 3].astype(int), energies)
+    values = np.array(list(rows.values())).reshape(-1, 1 + len(reference)).T
+    kohn_sham = values[1] * _KOHN_SHAM_COLUMNS[reference[0]] if reference else None
+    return EnergyTable(path.name, keys[:, :3], keys[:, 3].astype(int), values[0] * _ENERGY_COLUMNS[energy], kohn_sham)
 
 
 def read_measured(path: Path) -> tuple[np.ndarray, np.ndarray]:

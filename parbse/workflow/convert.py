@@ -13,18 +13,19 @@ from parbse.screening.interaction import Interaction
 from parbse.sources.hdf5.reader import FORMAT, VERSION
 from parbse.sources.hdf5.writer import write_problem
 from parbse.sources.opening import data_files, open_problem
-from parbse.units import HARTREE
+from parbse.workflow.prepare import with_defaults
 
 
 def convert_problem(keys: Mapping[str, Any], target: Path) -> None:
     problem = open_problem(keys)
-    settings = Settings.from_keys({**problem.defaults, **keys})
+    settings = Settings.from_keys(with_defaults(keys, problem))
     if isinstance(problem.screening, Interaction):
         raise InputError("the 1D model has no files to convert. Run it as it is.")
     if not target.parent.is_dir() or target.is_dir():
         raise InputError(f"cannot write {target}. Give a file name in a folder that exists.")
-    if target.exists() and any(target.samefile(path) for path in data_files(settings)):
+    if target.exists() and any(target.samefile(path) for path in data_files(settings, problem)):
         raise InputError(f"{target} is one of the source's own files. Choose another name.")
+    problem.check_files()
     window = choose_window(problem.states, settings.bands.valence, settings.bands.conduction)
     with atomically(target) as (draft,), creating(draft, FORMAT, VERSION) as file:
-        write_problem(file, problem, window, settings.bands.scissor / HARTREE)
+        write_problem(file, problem, window, settings)

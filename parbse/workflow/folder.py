@@ -2,8 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from parbse.errors import InputError
@@ -70,19 +70,24 @@ class Folder:
     def due(self) -> bool:
         return time.monotonic() - self._saved >= self._interval
 
-    def save(self, state: State) -> None:
-        """Write a checkpoint. Failing to is no reason to give up the calculation."""
+    @contextmanager
+    def saving(self, what: str) -> Iterator[None]:
+        """Failing to save is no reason to give up the calculation."""
         try:
+            with self._monitor.stage("checkpoint"):
+                yield
+        except OSError as error:
+            self._monitor.warn(f"could not write {what} to {self.path}: {error.strerror}. Free some space.")
+        self._saved = time.monotonic()
+
+    def save(self, state: State) -> None:
+        with self.saving("a checkpoint"):
             with (
-                self._monitor.stage("checkpoint"),
                 atomically(self.path / CHECKPOINT) as (draft,),
                 storage.creating(draft, storage.CHECKPOINT_FORMAT) as file,
             ):
                 state.write(file)
             self._foreign_checkpoint = False
-        except OSError as error:
-            self._monitor.warn(f"could not write a checkpoint to {self.path}: {error.strerror}. Free some space.")
-        self._saved = time.monotonic()
 
     def publish(self, result: Result, state: State) -> None:
         texts = {"spectrum.csv": tables.write_spectrum}

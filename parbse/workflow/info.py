@@ -6,10 +6,12 @@ from typing import Any
 from parbse.accuracy.search import STEP, PointSearch, scaled
 from parbse.parallel.memory import size_text
 from parbse.parallel.team import Team
+from parbse.screening.rpa.calculation import BATCH_BYTES
+from parbse.screening.rpa.plan import Plan
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 from parbse.workflow.report import description
-from parbse.workflow.resources import demand
+from parbse.workflow.resources import BASE, demand
 
 
 def info_text(keys: Mapping[str, Any], ranks: int, team: Team) -> str:
@@ -30,6 +32,12 @@ def info_text(keys: Mapping[str, Any], ranks: int, team: Team) -> str:
         "  of which": ", ".join(f"{name} {size_text(size)}" for name, size in parts.items()),
         "memory in all": size_text(need.root + (ranks - 1) * need.worker),
     }
+    if system.direct and settings.screening.model == "rpa":
+        plan = Plan.of(system.problem, settings.screening)
+        rows["head shift"] = "not known before the RPA" if settings.kernel.head_shift is None else rows["head shift"]
+        rows["RPA screening"] = f"{plan}; {size_text(BASE + plan.memory(BATCH_BYTES))} on each rank"
+        for warning in plan.warnings():
+            team.monitor.warn(warning)
     if searching:
         more = [size_text(demand(settings, system, scaled(counts, STEP**steps), ranks).root) for steps in (1, 2)]
         rows["with more points"] = f"{more[0]} on rank 0 after a second try, {more[1]} after a third"

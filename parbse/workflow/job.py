@@ -1,7 +1,6 @@
 """`parbse run`: the stages of a job in order, each skipped if the output folder has its result already."""
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,6 +26,7 @@ from parbse.workflow.folder import Folder
 from parbse.workflow.prepare import prepare
 from parbse.workflow.resources import check_memory, check_model_size
 from parbse.workflow.revisions import correction_since
+from parbse.workflow.rpa import screening_stage
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State, fingerprint
 
@@ -34,37 +34,45 @@ from parbse.workflow.state import State, fingerprint
 class Job:
     """All ranks make one and call its methods together. Only rank 0's `state` and `folder` are filled."""
 
-    def __init__(self, keys: Mapping[str, Any], team: Team) -> None:
-        self.team = team
-        if keys["source.kind"] == "model1d":
-            check_model_size(Settings.from_keys(keys), team)
-        with team.monitor.stage("read"):
-            self.settings, self.system = prepare(keys, team)
+    def __init__(self, keys: Mapping[str, Any], team: Team, output: Path | None = None, fresh: bool = False) -> None:
+        self.team, self._keys, self._output, self._fresh = team, keys, output, fresh
         self.state = State()
         self.folder: Folder | None = None
         self._dipoles_xn = np.zeros((3, 0))
         self._guess_sn: np.ndarray | None = None
         self._effort, self._progressed = report.Effort(), False
-        team.monitor.say(report.description(self.settings, self.system, team.size))
 
-    def run(self, output: Path | None, fresh: bool = False) -> Result:
-        team = self.team
-        with ExitStack() as stack:
-            if output is not None and team.is_root:
-                self.folder = Folder(output, self.settings.checkpoint.interval, team.monitor)
-                stack.callback(self.folder.close)
-                with team.monitor.stage("read"):
-                    identity = fingerprint(self.settings, data_files(self.settings))
+    def run(self) -> Result:
+        try:
+            self.prepare()
+            if (folder := self._open_folder()) is not None:
+                with self.team.monitor.stage("read"):
+                    files = data_files(self.settings, self.system.problem)
+                    identity = fingerprint(self.settings, files, self.system.interaction.lowered)
                     corrected = partial(correction_since, settings=self.settings, system=self.system)
-                    self.state = (None if fresh else self.folder.resume(identity, corrected)) or State(identity)
-            spectrum = SpectrumStage(self.settings.spectrum, self.system, self.state, team.monitor)
-            try:
-                self._solve(spectrum)
-                return self._finish(spectrum)
-            except BaseException as error:
-                if self.folder is not None and self._progressed and not isinstance(error, InputError):
-                    self.folder.save(self.state)
-                raise
+                    self.state = (None if self._fresh else folder.resume(identity, corrected)) or State(identity)
+            spectrum = SpectrumStage(self.settings.spectrum, self.system, self.state, self.team.monitor)
+            self._solve(spectrum)
+            return self._finish(spectrum)
+        except BaseException as error:
+            if self.folder is not None and self._progressed and not isinstance(error, InputError):
+                self.folder.save(self.state)
+            raise
+        finally:
+            if self.folder is not None:
+                self.folder.close()
+
+    def prepare(self) -> "Job":
+        """Read the source, and compute its screening if need be."""
+        keys, team = self._keys, self.team
+        if keys["source.kind"] == "model1d":
+            check_model_size(Settings.from_keys(keys), team)
+        with team.monitor.stage("read"):
+            self.settings, self.system = prepare(
+                keys, team, lambda plan, problem: screening_stage(plan, problem, self._open_folder(), self._fresh, team)
+            )
+        team.monitor.say(report.description(self.settings, self.system, team.size))
+        return self
 
     def hamiltonian(self) -> Hamiltonian:
         """Read the dipoles, and build the Hamiltonian from the stored fit or from a new one."""
@@ -87,6 +95,12 @@ class Job:
         state.fits, state.error_estimate, self._guess_sn = fitted.fits, fitted.error, fitted.guess_sn
         self._effort.matvecs += search.matvecs
         return fitted.hamiltonian
+
+    def _open_folder(self) -> Folder | None:
+        """Not before the input has been checked, so that a refused run leaves nothing behind."""
+        if self.folder is None and self._output is not None and self.team.is_root:
+            self.folder = Folder(self._output, Settings.from_keys(self._keys).checkpoint.interval, self.team.monitor)
+        return self.folder
 
     def _solve(self, spectrum: SpectrumStage) -> None:
         state, team, wanted = self.state, self.team, self.settings.excitons

@@ -81,7 +81,8 @@ def _rebuilt_system(result_file: Path, source: Input, team: Team) -> System:
     except InputError as error:
         raise InputError(f"{error} The density needs the run's data files; if they moved, use --input.") from None
     with reading(result_file, RESULT_FORMAT) as file:
-        if file.attrs["fingerprint"] != fingerprint(settings, data_files(settings)):
+        files = data_files(settings, system.problem)
+        if file.attrs["fingerprint"] not in (fingerprint(settings, files, lowered) for lowered in (False, True)):
             raise InputError(f"the input or its files have changed since {result_file} was made. Run parbse again.")
     return system
 

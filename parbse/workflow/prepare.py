@@ -1,7 +1,7 @@
 """From the user's keys to a `System`: open the source, fill in defaults, and choose bands and screening."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,36 +12,68 @@ from parbse.crystal import bands
 from parbse.crystal.convergence import check_eigenstates
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.orbitals import Orbitals
+from parbse.crystal.quasiparticles import quasiparticle_energies
 from parbse.errors import InputError
 from parbse.input.settings import Settings
 from parbse.parallel.memory import require
 from parbse.parallel.team import Team
-from parbse.screening.choice import choose_interaction, default_model, wanted_coulomb
+from parbse.screening.choice import check_screening, choose_interaction, default_model, wanted_coulomb
 from parbse.screening.coulomb import Coulomb
 from parbse.screening.interaction import Interaction
+from parbse.screening.rpa.plan import Plan
+from parbse.screening.table import DielectricTable
 from parbse.sources.opening import open_problem
 from parbse.sources.problem import Problem
-from parbse.sources.tables import read_energy_table
 from parbse.system import System
 from parbse.units import HARTREE
 
 DEFAULT_SPAN = 12.0  # eV above the gap that the spectrum covers
 
 
-def prepare(keys: Mapping[str, Any], team: Team, screened: bool = True) -> tuple[Settings, System]:
-    """Without `screened` there is no W, for a caller that needs only the orbitals."""
+Rpa = Callable[[Plan, Problem], DielectricTable]
+
+
+def with_defaults(keys: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
+    """What the source suggests for the RPA holds only for the RPA."""
+    model = keys.get("screening.model") or default_model(
+        keys, problem.screening, problem.defaults.get("screening.model")
+    )
+    defaults = {
+        name: value for name, value in problem.defaults.items() if model == "rpa" or not name.startswith("screening.")
+    }
+    return {**defaults, **keys, "screening.model": model}
+
+
+def prepare(
+    keys: Mapping[str, Any], team: Team, rpa: Rpa | None = None, screened: bool = True
+) -> tuple[Settings, System]:
+    """`rpa` computes that screening; without it, a rough W stands in. Without `screened` there is no W at all.
+
+    Whatever can be refused is refused before the RPA starts.
+    """
     problem = open_problem(keys)
+    states, keys = problem.states, with_defaults(keys, problem)
     _check_grid_size(problem, team)
+    team.from_root(problem.check_files)
     coulomb, vacuum_warnings = wanted_coulomb(keys, problem, problem.screening)
-    settings = Settings.from_keys({**_defaults(keys, problem, coulomb), **keys})
-    window = bands.choose_window(problem.states, settings.bands.valence, settings.bands.conduction)
+    settings = Settings.from_keys(
+        {"spectrum.directions": _directions(coulomb), **keys, "kernel.truncation": coulomb.truncation}
+    )
+    window = bands.choose_window(states, settings.bands.valence, settings.bands.conduction)
     band_warnings = team.from_root(lambda: check_eigenstates(problem, window))
-    energies_kn = _energies(settings, problem, window)
-    exchange, direct = settings.kernel.exchange, settings.kernel.direct and screened
-    interaction = choose_interaction(settings, problem, problem.screening, coulomb, direct, team)
+    energies_kn = _energies(settings, problem, window, team)
+    settings = _with_spectrum_range(settings, _direct_gap(energies_kn, window) * HARTREE)
+    check_screening(settings, problem, problem.screening, coulomb)
+    for warning in (*problem.warnings, *band_warnings, *vacuum_warnings, *bands.degeneracy_warnings(states, window)):
+        team.monitor.warn(warning)
+
+    exchange, direct, table = settings.kernel.exchange, settings.kernel.direct and screened, problem.screening
+    if settings.screening.model == "rpa":
+        table = rpa(Plan.of(problem, settings.screening), problem) if direct and rpa else None
+    interaction = choose_interaction(settings, problem, table, coulomb, direct, team)
     _check_interaction_size(interaction, direct, team)
 
-    states, opposite_k = problem.states, problem.grid.opposite
+    opposite_k = problem.grid.opposite
     mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.reach, interaction.reach)
     may_be_real = np.allclose(energies_kn, energies_kn[opposite_k], rtol=0, atol=1e-6)
     orbitals = Orbitals(problem, window, mesh, team, may_be_real)
@@ -50,21 +82,13 @@ def prepare(keys: Mapping[str, Any], team: Team, screened: bool = True) -> tuple
     chosen_shift = settings.kernel.head_shift
     head_shift = interaction.head_shift if chosen_shift is None else chosen_shift / HARTREE
     coupling = settings.kernel.coupling and (exchange or direct)
-    symmetry = problem.symmetry.preserving(problem.grid, energies_kn if settings.bands.energies else None)
+    symmetry = problem.symmetry.preserving(problem.grid, energies_kn if problem.energies else None)
     system = System(
         problem, orbitals, interaction, symmetry, energies_kn, head_shift * direct, exchange, direct, coupling
     )
-
-    for warning in (
-        *problem.warnings,
-        *band_warnings,
-        *vacuum_warnings,
-        *interaction.warnings,
-        *bands.degeneracy_warnings(states, window),
-        *_warnings(settings, system),
-    ):
+    for warning in (*interaction.warnings, *_warnings(settings, system)):
         team.monitor.warn(warning)
-    return _with_spectrum_range(settings, system), system
+    return settings, system
 
 
 def _check_grid_size(problem: Problem, team: Team) -> None:
@@ -78,27 +102,27 @@ def _check_grid_size(problem: Problem, team: Team) -> None:
 
 def _check_interaction_size(interaction: Interaction, direct: bool, team: Team) -> None:
     """A rank makes all images of one W_q at once, and the fit's sample has a column for each G."""
-    count = len(interaction.exchange_g)
-    size = 3e4 * count + 48 * direct * count**2 * len(interaction.operations.rotations)
-    remedy = "Lower screening.cutoff, which is in eV unless it has a unit."
-    require(size, f"an interaction with {count:,} G-vectors", remedy, team.neighbours)
+    count, screened = len(interaction.exchange_g), interaction.width * direct
+    size = 3e4 * count + 48 * screened**2 * len(interaction.operations.rotations)
+    remedy = "Lower screening.cutoff or kernel.exchange_cutoff, which are in eV unless they have a unit."
+    require(size, f"an interaction with {max(count, screened):,} G-vectors", remedy, team.neighbours)
 
 
-def _defaults(keys: Mapping[str, Any], problem: Problem, coulomb: Coulomb) -> dict[str, Any]:
+def _directions(coulomb: Coulomb) -> tuple[str | tuple[float, ...], ...]:
     """Light is polarised along the material, unless that is a molecule."""
-    defaults = {"screening.model": default_model(keys, problem.screening), "kernel.truncation": coulomb.truncation}
-    directions = tuple(
+    return tuple(
         "xyz"[np.argmax(axis)] if axis.max() > 1 - 1e-6 else tuple((axis.round(5) + 0.0).tolist())
-        for axis in coulomb.axes
+        for axis in (coulomb.axes if coulomb.dimension else np.eye(3))
     )
-    return {"spectrum.directions": directions or ("x", "y", "z"), **problem.defaults, **defaults}
 
 
-def _energies(settings: Settings, problem: Problem, window: bands.Window) -> np.ndarray:
+def _energies(settings: Settings, problem: Problem, window: bands.Window, team: Team) -> np.ndarray:
     chosen = settings.bands
     stretch = (chosen.valence_stretch, chosen.conduction_stretch)
-    if chosen.energies is not None:
-        energies_kn = bands.tabulated_energies(read_energy_table(chosen.energies), problem, window)
+    if problem.energies is not None:
+        energies_kn, notes = quasiparticle_energies(problem.energies, problem, window, team)
+        for note in notes:
+            team.monitor.say(note)
     elif stretch != (1, 1) and not problem.states.absolute_energies:
         raise InputError(
             f"a stretch needs band energies, but {problem.states.name} gives only their differences. "
@@ -151,8 +175,7 @@ def _warnings(settings: Settings, system: System) -> list[str]:
     return warnings
 
 
-def _with_spectrum_range(settings: Settings, system: System) -> Settings:
-    gap = _direct_gap(system.energies_kn, system.window) * HARTREE
+def _with_spectrum_range(settings: Settings, gap: float) -> Settings:
     low, high = settings.spectrum.range or (0.0, float(math.ceil(gap + DEFAULT_SPAN)))
     count, remedy = (high - low) / settings.spectrum.step, "Raise spectrum.step, or narrow spectrum.range."
     limits.check_limit(count, limits.ENERGIES, "energies in the spectrum", remedy)

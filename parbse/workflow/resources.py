@@ -53,7 +53,7 @@ def demand(settings: Settings, system: System, counts: Mapping[str, int], ranks:
         lanes = LANES * (blocks * bands[0] + math.ceil(width / LANES) * bands[1] + 2 * narrow + LANES)
         orbitals += lanes * points * kernel
     if "exchange" in counts:
-        orbitals += min(counts["exchange"], len(system.interaction.exchange_g) - 1) * dimension * kernel / ranks
+        orbitals += counts["exchange"] * window.size * points * kernel / ranks
     if settings.isdf.method == "none":
         table = 4 * 16 * dimension**2
 

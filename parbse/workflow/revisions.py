@@ -12,6 +12,8 @@ from parbse.system import System
 
 def correction_since(revision: int, settings: Settings, system: System) -> str | None:
     """What has been corrected for this input, if anything. Another cutoff shows in the fingerprint already."""
+    if revision < 2 and system.interaction.lowered:
+        return "screening.cutoff, which left a file's G-vectors alone,"
     if revision >= 2 or not system.direct:
         return None
     table, screening, coulomb = system.problem.screening, settings.screening, system.interaction.coulomb

@@ -40,20 +40,3 @@ class AbinitFile(ArrayFile):
                 f"{role}: {self.name} is from a spin-polarised run (nsppol 2 or nspden 2), which parbse does "
                 "not support. If the crystal is not magnetic, run ABINIT with nsppol 1 and nspden 1."
             )
-
-    def check_same_crystal(self, other: "AbinitFile") -> None:
-        mine, theirs = self.lattice, other.lattice
-        if not np.array_equal(np.sort(mine.atomic_numbers), np.sort(theirs.atomic_numbers)):
-            difference = "atoms"
-        elif not np.allclose(mine.vectors, theirs.vectors, rtol=0, atol=1e-4):
-            difference = "lattice vectors"
-        else:
-            offset = mine.positions[:, None] - theirs.positions
-            same = np.abs(offset - np.rint(offset)).max(axis=-1) < 1e-4
-            if np.all(np.any(same & (mine.atomic_numbers[:, None] == theirs.atomic_numbers), axis=1)):
-                return
-            difference = "atomic positions"
-        raise InputError(
-            f"{self.name} and {other.name} describe different crystals: their {difference} differ. "
-            "Use files made from the same ground state."
-        )

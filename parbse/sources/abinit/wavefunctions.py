@@ -7,30 +7,30 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.crystal.bands import ZERO_GAP
+from parbse.crystal.comparison import check_same_crystal
 from parbse.crystal.lattice import KGrid, as_shape
 from parbse.crystal.products import momentum
 from parbse.crystal.states import States, across_gap
 from parbse.errors import InputError
 from parbse.sources.abinit.header import AbinitFile
-from parbse.sources.abinit.screening import read_screening
+from parbse.sources.filling import default_window, occupied_bands
 from parbse.sources.problem import Problem
 
-DEFAULT_BANDS = 4  # on each side of the gap
 DEFAULT_BUFFER = 2  # ABINIT's nbdbuf in a band-structure run
 BY_OCCUPATION = -101  # ABINIT 10's nbdbuf that weights residuals by occupation, so that empty bands do not count
 LARGEST_RESIDUAL = 1e-6  # Ha², which leaves band energies good to about 1 meV
 
 
-def read_abinit(
-    wavefunctions: Path, screening: Path | None, velocities: Sequence[Path], buffer_bands: int | None
-) -> Problem:
+def read_abinit(wavefunctions: Path, velocities: Sequence[Path], buffer_bands: int | None) -> Problem:
     wfk = AbinitFile(wavefunctions, "source.wavefunctions", "WFK")
     _check_supported(wfk)
     kpoints = wfk.read("reduced_coordinates_of_kpoints")
     grid = _grid(wfk, kpoints)
     energies_kn = wfk.read("eigenvalues", 0)[:, : wfk.read("number_of_states").min()]
-    occupied = _occupied(wfk, energies_kn)
+    filling_kn, weights_k = wfk.read("occupations", 0) / 2, wfk.read("kpoint_weights")
+    occupied = occupied_bands(
+        wfk.name, float(wfk.read("nelect")), energies_kn, filling_kn, weights_k, ("nband", "tsmear")
+    )
     plane_waves = partial(_plane_waves, wfk, kpoints, wfk.read("number_of_coefficients"), wfk.read("istwfk"))
     evk = _open_velocities(wfk, velocities)
     states = States(
@@ -44,16 +44,9 @@ def read_abinit(
         unconverged=_buffer(wfk) if buffer_bands is None else buffer_bands,
         doubt=_doubt(wfk),
     )
-    table = None
-    if screening is not None:
-        scr = AbinitFile(screening, "source.screening", "SCR")
-        wfk.check_same_crystal(scr)
-        table = read_screening(scr)
-    defaults: dict[str, object] = {
-        "bands.valence": min(occupied, DEFAULT_BANDS),
-        "bands.conduction": max(1, min(states.empty - states.unconverged, DEFAULT_BANDS)),
-    }
-    return Problem(wfk.lattice, grid, wfk.symmetry, states, 2.0 * occupied, table, defaults)
+    return Problem(
+        wfk.lattice, grid, wfk.symmetry, states, 2.0 * occupied, None, default_window(occupied, states.trusted)
+    )
 
 
 def _check_supported(wfk: AbinitFile) -> None:
@@ -85,28 +78,6 @@ def _grid(wfk: AbinitFile, kpoints: np.ndarray) -> KGrid:
     if not np.isfinite(kpoints).all() or np.any(grid.index(kpoints) < 0):
         raise InputError(f"the k-points of {wfk.name} do not lie on its {grid} grid. Use ngkpt with kptopt 1.")
     return grid
-
-
-def _occupied(wfk: AbinitFile, energies_kn: np.ndarray) -> int:
-    """Half the number of electrons. Smearing does no harm as long as the bands stay full or empty."""
-    electrons = float(wfk.read("nelect"))
-    occupied = round(electrons / 2)
-    if abs(electrons - 2 * occupied) > 1e-3:
-        raise InputError(
-            f"{wfk.name} describes a metal: {electrons:g} electrons leave a band partly filled. "
-            "parbse needs an insulator, or a semimetal whose bands only touch."
-        )
-    if occupied >= energies_kn.shape[1]:
-        raise InputError(f"{wfk.name} has no empty bands. Raise nband above {occupied + DEFAULT_BUFFER}.")
-    apart = energies_kn[:, occupied] - energies_kn[:, occupied - 1] > ZERO_GAP
-    holes = (2 - wfk.read("occupations", 0)[:, occupied - 1]) * apart
-    # A band-structure run may leave all occupations at zero.
-    if holes.min() < 1.99 and wfk.read("kpoint_weights") @ holes > 0.2:
-        raise InputError(
-            f"{wfk.name} describes a metal, or its smearing is as wide as the gap: the top valence band is "
-            "partly empty. parbse needs an insulator or a semimetal; for those, lower tsmear."
-        )
-    return occupied
 
 
 def _buffers(wfk: AbinitFile) -> list[int]:
@@ -149,7 +120,7 @@ def _open_velocities(wfk: AbinitFile, paths: Sequence[Path]) -> list[AbinitFile]
     if files and not len(files) == len(by_direction) == 3:
         raise InputError("source.velocities must name three EVK files, one for each direction: 1, 2 and 3.")
     for file in files:
-        wfk.check_same_crystal(file)
+        check_same_crystal(wfk.lattice, wfk.name, file.lattice, file.name)
         if file.shape("eigenvalues") != wfk.shape("eigenvalues") or not np.allclose(
             file.read("eigenvalues"), wfk.read("eigenvalues"), rtol=0, atol=1e-9, equal_nan=True
         ):

@@ -1,0 +1,115 @@
+"""The RPA's table, summed over the ranks in batches of q-points, so that a run can stop between any two."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from parbse.errors import InputError
+from parbse.parallel.memory import require
+from parbse.parallel.partition import block
+from parbse.parallel.team import Team
+from parbse.screening.coulomb import Coulomb
+from parbse.screening.dyson import inverse_dielectric
+from parbse.screening.rpa.plan import Plan
+from parbse.screening.rpa.response import Response
+from parbse.screening.rpa.stars import Pairs
+from parbse.screening.table import DielectricTable, OpticalLimit
+
+BATCH_BYTES = 2**27  # of the sums that a rank holds
+BATCH_FLOPS = 2e12  # for each rank: about half a minute
+SMALL_Q = 1e-5  # 1/bohr, along x: the entry at q = 0, for readers that want one direction
+
+
+@dataclass
+class Progress:
+    """ε⁻¹ without a cutoff at the first irreducible q-points, of which q = 0 is the first."""
+
+    matrices: list[np.ndarray] = field(default_factory=list)
+    optical: OpticalLimit | None = None
+
+
+def rpa_table(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]) -> DielectricTable:
+    """Complete `done` on every rank."""
+    if len(done.matrices) < len(plan.stars.qpoints):
+        remedy = "Lower screening.cutoff, which is in eV unless it has a unit, or use a coarser screening.grid."
+        require(plan.memory(BATCH_BYTES), f"the RPA with {plan}", remedy, team.neighbours)
+        _sum(plan, done, team, after_batch)
+    return as_table(plan, done)
+
+
+def as_table(plan: Plan, done: Progress) -> DielectricTable:
+    matrices = done.matrices
+    return DielectricTable(
+        name="the RPA",
+        qpoints=plan.stars.qpoints[: len(matrices)],
+        vectors=plan.vectors_gx,
+        read=lambda index: (plan.vectors_gx, matrices[index].astype(complex)),
+        symmetry=plan.stars.symmetry,
+        coulomb=Coulomb(plan.crystal.lattice),
+        approach=_approach(plan),
+        optical=done.optical,
+    )
+
+
+def _sum(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]) -> None:
+    stars, size = plan.stars, len(plan.vectors_gx) + 3
+    response, everything = Response(plan.crystal, stars, plan.vectors_gx, plan.bands), stars.pairs()
+    count_q = np.bincount(stars.star_i[np.concatenate([pairs.vector_p for pairs in everything])])
+    finished, total = 0.0, count_q[len(done.matrices) :].sum()
+
+    def advance(count: int) -> None:
+        nonlocal finished
+        finished += count * team.size
+        team.monitor.progress(finished / total)
+
+    for batch in _batches(plan, count_q, len(done.matrices), team.size):
+        sums_qgg = np.zeros((len(batch), size, size), complex)
+        wanted_i: np.ndarray = np.isin(stars.star_i, batch)
+        for pairs in _share([pairs[wanted_i[pairs.vector_p]] for pairs in everything], team):
+            response.add(pairs, dict(zip(batch, sums_qgg, strict=True)), advance)
+        if not np.isfinite(team.sum(sums_qgg)).all():
+            raise InputError(f"the velocities of {plan.crystal.states.name} hold NaNs. Compute or copy them again.")
+        inverse_qgg = np.zeros((len(batch), size - 3, size - 3), np.complex64)
+        optical = None
+        if batch.start == 0:
+            chi_gg = response.completed(0, sums_qgg[0])
+            optical = OpticalLimit(chi_gg[-3:, -3:].real, chi_gg[:-3, -3:] * plan.vectors_gx.any(axis=1)[:, None])
+        for index in block(len(batch), team.size, team.rank):
+            chi_gg = response.completed(batch[index], sums_qgg[index])[:-3, :-3]
+            inverse_qgg[index] = _inverse(plan, stars.qpoints[batch[index]], chi_gg, optical)
+        done.matrices += list(team.sum(inverse_qgg))
+        done.optical = done.optical or optical
+        after_batch()
+    team.monitor.cost.flops += response.flops
+
+
+def _batches(plan: Plan, count_q: np.ndarray, start: int, ranks: int) -> Iterator[range]:
+    occupied, size = plan.crystal.states.occupied, len(plan.vectors_gx)
+    flops = occupied * (plan.bands - occupied) * size * (12.0 * plan.plane_waves + 4 * size)  # of a pair
+    while start < len(count_q):
+        affordable = np.searchsorted(np.cumsum(count_q[start:]) * flops, BATCH_FLOPS * ranks)
+        stop = start + max(1, min(int(affordable), BATCH_BYTES // (16 * (size + 3) ** 2)))
+        yield range(start, start := stop)
+
+
+def _share(everything: list[Pairs], team: Team) -> Iterator[Pairs]:
+    """An equal run of the pairs, so that a rank reads the empty bands of few k-points."""
+    mine, start = block(sum(len(pairs.vector_p) for pairs in everything), team.size, team.rank), 0
+    for pairs in everything:
+        if len((part := pairs[max(mine.start - start, 0) : max(mine.stop - start, 0)]).vector_p):
+            yield part
+        start += len(pairs.vector_p)
+
+
+def _approach(plan: Plan) -> np.ndarray:
+    return SMALL_Q * np.linalg.inv(plan.crystal.lattice.reciprocal)[0]
+
+
+def _inverse(plan: Plan, q: np.ndarray, chi_gg: np.ndarray, optical: OpticalLimit | None) -> np.ndarray:
+    if not q.any():
+        assert optical is not None
+        q, chi_gg = _approach(plan), chi_gg.copy()
+        chi_gg[:, 0] = SMALL_Q * optical.wings_gx[:, 0]  # G = 0 comes first
+        chi_gg[0], chi_gg[0, 0] = chi_gg[:, 0].conj(), SMALL_Q**2 * optical.head_xx[0, 0]
+    return inverse_dielectric(chi_gg, Coulomb(plan.crystal.lattice)(q + plan.vectors_gx))

@@ -1,0 +1,1 @@
+"""The save folder of Quantum ESPRESSO's pw.x."""

@@ -1,0 +1,73 @@
+"""A save folder as a `Problem`."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from parbse.crystal.lattice import KGrid, as_shape
+from parbse.crystal.projectors import Projectors
+from parbse.crystal.states import States
+from parbse.errors import InputError
+from parbse.sources.filling import default_window, occupied_bands
+from parbse.sources.problem import Problem
+from parbse.sources.qe.schema import NAME, Run, read_run
+from parbse.sources.qe.upf import read_upf
+from parbse.sources.qe.wavefunctions import check_files, orbital_paths, read_plane_waves
+
+
+def read_save(directory: Path, buffer_bands: int | None) -> Problem:
+    run, name = read_run(directory), directory.resolve().name
+    upf_paths = [directory / Path(file).name for file in run.pseudopotentials]
+    potentials = [read_upf(path) for path in upf_paths]
+    if abs(sum(potentials[kind].charge for kind in run.kinds) - run.charge - run.electrons) > 1e-3:
+        raise InputError(
+            f"the UPF files in {name} are not those of its run: their valence does not add up to its {run.electrons:g} "
+            "electrons. Copy them again from the run's pseudo_dir."
+        )
+    lattice = replace(run.lattice, atomic_numbers=np.array([potentials[kind].atomic_number for kind in run.kinds]))
+    projectors = Projectors(lattice, tuple(potential.species(run.reach) for potential in potentials), run.kinds)
+    grid, paths = _grid(run, name), orbital_paths(directory, len(run.kpoints))
+    occupied = occupied_bands(
+        name, run.electrons, run.energies_kn, run.occupations_kn, run.weights_k, ("nbnd", "degauss")
+    )
+    plane_waves = partial(read_plane_waves, run, paths)
+    # On a shifted grid, pw.x may store images that lie off it.
+    kpoints = np.where(grid.index(run.kpoints)[:, None] < 0, run.kpoints, grid.snap(run.kpoints))
+    states = States(
+        name=name,
+        kpoints=kpoints,
+        energies_kn=run.energies_kn,
+        occupied=occupied,
+        plane_waves=plane_waves,
+        reach=run.reach,
+        velocities=lambda k, bands: projectors.velocities(kpoints[k], *plane_waves(k, bands), occupied - bands.start),
+        unconverged=buffer_bands or 0,
+        projectors=projectors,
+    )
+    warnings = (
+        f"{name} was run with {run.beyond_projectors}, which is non-local too. The velocities hold only the "
+        "pseudopotentials' part, so intensities and the RPA's ε∞ may be off, with exact exchange by tens of percent.",
+    )
+    return Problem(
+        lattice=lattice,
+        grid=grid,
+        symmetry=run.symmetry,
+        states=states,
+        electrons=run.electrons,
+        screening=None,
+        defaults=default_window(occupied, states.trusted) | {"screening.model": "rpa"},
+        warnings=warnings * bool(run.beyond_projectors),
+        files=(directory / NAME, *upf_paths, *paths),
+        check_files=partial(check_files, run, paths),
+    )
+
+
+def _grid(run: Run, name: str) -> KGrid:
+    """That of K_POINTS automatic, or the one that a list of points and their images fill."""
+    if run.monkhorst_pack is not None and min(run.monkhorst_pack[0]) > 0:
+        return KGrid(as_shape(run.monkhorst_pack[0]), tuple(run.monkhorst_pack[1]))
+    if (grid := run.symmetry.filled_grid(run.kpoints)) is not None:
+        return grid
+    raise InputError(f"the k-points of {name} are a list or a path that fills no grid. Use K_POINTS automatic.")

@@ -1,0 +1,149 @@
+"""data-file-schema.xml, as pw.x 6.4 to 7.x write it."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from parbse import limits
+from parbse.crystal.lattice import Lattice
+from parbse.crystal.symmetry import Symmetry
+from parbse.errors import InputError
+from parbse.parallel.memory import require
+
+NAME = "data-file-schema.xml"
+_META_GGA = r"(?i)SCAN|TPSS|M06|TB09|MGGA|XC(-\d{3}[IL]){4}-(?!000)"
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What the file says of a finished run. The lattice's atoms lack their atomic numbers."""
+
+    lattice: Lattice
+    pseudopotentials: list[str]
+    kinds: np.ndarray  # each atom's place among them
+    symmetry: Symmetry
+    monkhorst_pack: tuple[list[int], list[float]] | None  # shape and shift; None for a list of k-points
+    kpoints: np.ndarray  # reduced
+    weights_k: np.ndarray
+    counts_k: np.ndarray  # of plane waves
+    energies_kn: np.ndarray
+    occupations_kn: np.ndarray  # from 0 to 1
+    electrons: float
+    charge: float
+    reach: float
+    beyond_projectors: str | None  # what else in the Hamiltonian is not local
+
+
+def read_run(directory: Path) -> Run:
+    path = directory / NAME
+    if not path.is_file():
+        inside = sorted(directory.glob("*.save")) if directory.is_dir() else []
+        hint = (
+            f"Did you mean {inside[0]}?"
+            if inside
+            else "Give the PREFIX.save folder of a finished run of pw.x 6.4 or later."
+        )
+        raise InputError(f"source.directory: {directory} has no {NAME}. {hint}")
+    require(10 * path.stat().st_size, f"reading {NAME}", "Check the file.")
+    try:
+        root = ElementTree.parse(path).getroot()
+        _check_supported(root, directory.name)
+        return _run(root)
+    except (ElementTree.ParseError, OSError, ValueError, LookupError, np.linalg.LinAlgError) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Check that pw.x came to its end, and copy the folder again."
+        ) from None
+
+
+def _find(element: ElementTree.Element, path: str) -> ElementTree.Element:
+    if (found := element.find(path)) is None:
+        raise ValueError(f"it has no {path}")
+    return found
+
+
+def _numbers(element: ElementTree.Element, path: str = ".") -> np.ndarray:
+    values = np.array((_find(element, path).text or "").split(), float)
+    if not np.all(np.abs(values) < 1e12):
+        raise ValueError(f"its {path} is not finite")
+    return values
+
+
+def _word(element: ElementTree.Element, path: str) -> str:
+    return element.findtext(path, "").strip().lower()
+
+
+def _check_supported(root: ElementTree.Element, name: str) -> None:
+    status = _word(root, "exit_status") or _word(root, "status") or "0"  # renamed in 7.x
+    self_consistent = _word(root, "input/control_variables/calculation") not in ("nscf", "bands")
+    unconverged = self_consistent and _word(root, "output/convergence_info/scf_conv/convergence_achieved") == "false"
+    if status != "0" or unconverged or root.find("output/band_structure") is None:
+        raise InputError(
+            f"{name} is from an unfinished run: pw.x was stopped or did not converge (exit status {status}). "
+            "Run it to its end."
+        )
+    for path, kind in (("paw", "a PAW"), ("uspp", "an ultrasoft")):
+        if _word(root, f"output/algorithmic_info/{path}") == "true":
+            raise InputError(
+                f"{name} is from {kind} run, whose orbitals lack their on-site parts. "
+                "Run pw.x with norm-conserving potentials."
+            )
+    for path, kind in (("lsda", "spin-polarised"), ("noncolin", "spinor")):
+        if _word(root, f"output/band_structure/{path}") == "true":
+            raise InputError(f"{name} is from a {kind} run, which parbse does not support. Run pw.x with nspin = 1.")
+    if _word(root, "output/band_structure/wf_collected") == "false":
+        raise InputError(f"{name} holds no orbitals. Run pw.x with its default disk_io.")
+
+
+def _run(root: ElementTree.Element) -> Run:
+    output = _find(root, "output")
+    structure, bands = _find(output, "atomic_structure"), _find(output, "band_structure")
+    vectors = np.array([_numbers(structure, f"cell/a{axis}") for axis in (1, 2, 3)]).reshape(3, 3)
+    atoms, species = structure.findall("atomic_positions/atom"), output.findall("atomic_species/species")
+    limits.check_limit(len(atoms), limits.ATOMS, f"atoms in {NAME}", "Check the file.")
+    names = [element.attrib["name"] for element in species]
+    positions = np.array([_numbers(atom) for atom in atoms]).reshape(len(atoms), 3) @ np.linalg.inv(vectors)
+    points = bands.findall("ks_energies")
+    if not (len(points) == int(_numbers(bands, "nks")[0]) > 0 and atoms):
+        raise ValueError("it lacks k-points or atoms")
+    grid = bands.find("starting_k_points/monkhorst_pack")
+    return Run(
+        lattice=Lattice(vectors, positions),
+        pseudopotentials=[(_find(element, "pseudo_file").text or "").strip() for element in species],
+        kinds=np.array([names.index(atom.attrib["name"]) for atom in atoms]),
+        symmetry=_symmetry(output),
+        monkhorst_pack=None
+        if grid is None
+        else ([int(grid.attrib[f"nk{i}"]) for i in "123"], [int(grid.get(f"k{i}", 0)) / 2 for i in "123"]),
+        kpoints=np.array([_numbers(point, "k_point") for point in points])
+        @ vectors.T
+        / float(structure.attrib["alat"]),
+        weights_k=np.array([float(_find(point, "k_point").get("weight", 1)) for point in points]),
+        counts_k=np.array([int(_numbers(point, "npw")[0]) for point in points]),
+        energies_kn=np.array([_numbers(point, "eigenvalues") for point in points]),
+        occupations_kn=np.array([_numbers(point, "occupations") for point in points]),
+        electrons=float(_numbers(bands, "nelec")[0]),
+        charge=float(_word(root, "input/bands/tot_charge") or 0),
+        reach=float(np.sqrt(2 * abs(_numbers(output, "basis_set/ecutwfc")[0]))),
+        beyond_projectors=_beyond_projectors(_find(output, "dft")),
+    )
+
+
+def _symmetry(output: ElementTree.Element) -> Symmetry:
+    """The list goes on with operations of the bare lattice. pw.x subtracts its translations."""
+    operations = [item for item in output.findall("symmetries/symmetry") if _word(item, "info") == "crystal_symmetry"]
+    if not operations:
+        return Symmetry()
+    rotations = np.array([_numbers(item, "rotation").reshape(3, 3) for item in operations])
+    translations = np.array([_numbers(item, "fractional_translation").reshape(3) for item in operations])
+    return Symmetry(np.rint(rotations).astype(int), 0.0 - translations)
+
+
+def _beyond_projectors(dft: ElementTree.Element) -> str | None:
+    if dft.find("hybrid") is not None:
+        return "exact exchange"
+    if dft.find("dftU") is not None:
+        return "a Hubbard U"
+    return "a meta-GGA" if re.search(_META_GGA, _word(dft, "functional")) else None

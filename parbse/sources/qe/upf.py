@@ -1,0 +1,157 @@
+"""The projectors in a norm-conserving UPF file, of version 1 or 2. Many such files are not well-formed XML."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from parbse.crystal.projectors import HIGHEST_L, Species
+from parbse.errors import InputError
+from parbse.input.text import read_text
+
+ELEMENTS = (
+    "H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr Rb Sr Y Zr Nb "
+    "Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb Lu Hf Ta W Re Os Ir Pt Au "
+    "Hg Tl Pb Bi Po At Rn Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Pseudopotential:
+    element: str
+    kind: str  # NC, US, PAW and so on
+    charge: float
+    r: np.ndarray
+    dr: np.ndarray
+    degree_p: np.ndarray
+    r_beta_pr: np.ndarray
+    strength_pp: np.ndarray  # Ry
+    total_p: np.ndarray | None  # j, in a fully relativistic file
+
+    @property
+    def atomic_number(self) -> int:
+        symbols = ELEMENTS.split()
+        return 1 + symbols.index(self.element) if self.element in symbols else 0
+
+    def species(self, reach: float) -> Species:
+        scalar = self if self.total_p is None else self._averaged(self.total_p)
+        used = slice(0, 2 + np.flatnonzero(self.r_beta_pr.any(axis=0)).max(initial=0))
+        radial = (self.r[used], self.dr[used], scalar.degree_p, scalar.r_beta_pr[:, used])
+        return Species.transformed(*radial, scalar.strength_pp / 2, reach)
+
+    def _averaged(self, total_p: np.ndarray) -> "Pseudopotential":
+        """As pw.x does without spin-orbit coupling: neighbours j = l ± ½ become one projector."""
+        degrees, shapes, strengths, p = [], [], [], 0
+        while p < len(total_p):
+            pair = slice(p, p := p + 1 + (self.degree_p[p] > 0))
+            share, strength = (total_p[pair] + 0.5) / np.sum(total_p[pair] + 0.5), np.diagonal(self.strength_pp)[pair]
+            degrees.append(self.degree_p[pair.start])
+            strengths.append(share @ strength)
+            shapes.append(share * np.sqrt(np.abs(strength / strengths[-1])) @ self.r_beta_pr[pair])
+        return replace(self, degree_p=np.array(degrees), r_beta_pr=np.array(shapes), strength_pp=np.diag(strengths))
+
+
+def read_upf(path: Path) -> Pseudopotential:
+    if not path.is_file():
+        raise InputError(
+            f"{path.parent} lacks the pseudopotential {path.name}. Copy it there from the run's pseudo_dir."
+        )
+    text = re.sub(r"(?is)<PP_INFO.*?</PP_INFO>|<!--.*?-->", "", read_text(path))
+    if not re.search(r"(?i)<PP_HEADER", text):
+        raise InputError(f"{path.name} is not a UPF file. Convert it with upfconv.x, and run pw.x with that.")
+    try:
+        result = _version_2(text) if re.search(r"(?i)<UPF\s|<qe_pp:pseudo", text) else _version_1(text)
+    except (ValueError, IndexError, KeyError):
+        raise InputError(f"{path.name} is truncated or damaged. Copy it again from the run's pseudo_dir.") from None
+    if result.kind not in ("NC", "SL", "1/R"):
+        raise InputError(
+            f"{path.name} is {'a PAW' if result.kind == 'PAW' else 'an ultrasoft'} potential, whose orbitals lack "
+            "their on-site parts. Run pw.x with norm-conserving potentials."
+        )
+    if result.degree_p.max(initial=0) > HIGHEST_L:
+        raise InputError(f"{path.name} has projectors beyond l = {HIGHEST_L}, which parbse does not support.")
+    return result
+
+
+def _tags(text: str, name: str) -> list[tuple[dict[str, str], str]]:
+    """The attributes and the content of each <name> or <name.1>."""
+    pattern = rf"""(?is)<{name}(?:\.\d+)?((?:\s(?:"[^"]*"|'[^']*'|[^>"'])*?)?)(?:/>|>(.*?)</{name}(?:\.\d+)?\s*>)"""
+    return [
+        ({key.lower(): value.strip() for key, _, value in re.findall(r"""(?s)(\w+)\s*=\s*(["'])(.*?)\2""", head)}, body)
+        for head, body in re.findall(pattern, text)
+    ]
+
+
+def _numbers(text: str) -> np.ndarray:
+    """Fortran drops the E from an exponent of three digits."""
+    words = re.sub(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}\b(?!\.)))", "e", text).replace(",", " ").split()
+    values = np.array(words, float)
+    if not np.isfinite(values).all():
+        raise ValueError
+    return values
+
+
+def _mesh(text: str) -> tuple[np.ndarray, np.ndarray]:
+    r, dr = (_numbers(_tags(text, name)[0][1]) for name in ("PP_R", "PP_RAB"))
+    return r, dr[: len(r)].reshape(r.shape)
+
+
+def _on_mesh(rows: list[np.ndarray], size: int) -> np.ndarray:
+    return np.array([np.pad(row[:size], (0, size - len(row[:size]))) for row in rows]).reshape(len(rows), size)
+
+
+def _version_2(text: str) -> Pseudopotential:
+    header, body = _tags(text, "PP_HEADER")[0]
+    header |= {key.lower(): value.strip() for key, value in re.findall(r"<(\w+)>([^<]*)<", body)}  # pw.x's own schema
+
+    def flag(name: str) -> bool:
+        return header.get(name, "F").strip(".").upper().startswith("T")
+
+    (r, dr), count = _mesh(text), int(header["number_of_proj"])
+    betas = _tags(text, "PP_BETA")[:count]
+    ends = [int(head.get("cutoff_radius_index", 0)) or len(r) for head, _ in betas]
+    totals = [head["jjj"] for head, _ in _tags(text, "PP_RELBETA")] or [
+        head.get("tot_ang_mom", "") for head, _ in betas
+    ]
+    return Pseudopotential(
+        element=header["element"].capitalize(),
+        kind="PAW" if flag("is_paw") else "US" if flag("is_ultrasoft") else "NC",
+        charge=float(_numbers(header["z_valence"])[0]),
+        r=r,
+        dr=dr,
+        degree_p=np.array([int(head["angular_momentum"]) for head, _ in betas], int).reshape(count),
+        r_beta_pr=_on_mesh([_numbers(body)[: max(ends)] for _, body in betas], len(r)),
+        strength_pp=_numbers(_tags(text, "PP_DIJ")[0][1] if count else "").reshape(count, count),
+        total_p=np.array(totals[:count], float) if flag("has_so") and count else None,
+    )
+
+
+def _version_1(text: str) -> Pseudopotential:
+    def lines(body: str) -> list[list[str]]:
+        return [line.split() for line in body.splitlines() if line.strip()]
+
+    header, (r, dr) = lines(_tags(text, "PP_HEADER")[0][1]), _mesh(text)
+    waves, count = map(int, header[10][:2])
+    degrees, rows = [], []
+    for _, body in _tags(text, "PP_BETA")[:count]:
+        (_, degree, *_), (size, *_), *values = lines(body)
+        degrees.append(int(degree))
+        rows.append(_numbers(" ".join([word for line in values for word in line][: int(size)])).reshape(int(size)))
+    strength_pp = np.zeros((count, count))
+    entries = lines(_tags(text, "PP_DIJ")[0][1]) if count else [["0"]]
+    for first, second, value, *_ in entries[1 : 1 + int(entries[0][0])]:
+        strength_pp[int(first) - 1, int(second) - 1] = strength_pp[int(second) - 1, int(first) - 1] = _numbers(value)[0]
+    more = [line for _, body in _tags(text, "PP_ADDINFO") for line in lines(body)][waves : waves + count]
+    total_p = np.array([line[1] for line in more], float)
+    return Pseudopotential(
+        element=header[1][0].capitalize(),
+        kind=header[2][0].upper(),
+        charge=float(_numbers(header[5][0])[0]),
+        r=r,
+        dr=dr,
+        degree_p=np.array(degrees, int).reshape(count),
+        r_beta_pr=_on_mesh(rows, len(r)),
+        strength_pp=strength_pp,
+        total_p=total_p if len(total_p) and total_p.all() else None,
+    )

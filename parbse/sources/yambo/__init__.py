@@ -1,0 +1,1 @@
+"""Yambo's databases, beside orbitals from the same Quantum ESPRESSO ground state."""

@@ -1,0 +1,37 @@
+"""ndb.QP. Its energies have their zero at the top of the valence bands, and only their real parts are used."""
+
+from pathlib import Path
+
+import numpy as np
+
+from parbse.crystal.quasiparticles import EnergyTable
+from parbse.crystal.states import Crystal
+from parbse.errors import InputError
+from parbse.sources.yambo.save import Database, Save, check_same_run, save_beside
+
+ROLE = "bands.energies"
+
+
+def read_yambo_energies(path: Path, crystal: Crystal) -> EnergyTable:
+    file = Database(path, ROLE)
+    if "QP_table" not in file:
+        raise InputError(f"{ROLE}: {path.name} is neither a table in text nor Yambo's ndb.QP. Check the path.")
+    file.check_spin()
+    if save_beside(path.parent).exists():
+        Save(file, path.parent, crystal)
+    points = file.read("QP_kpts").T.astype(float) / file.read("HEAD_D_LATT") @ crystal.lattice.vectors.T
+    bands, partners, places = np.rint(file.read("QP_table")[:3]).astype(int)
+    if "QP_E" in file:
+        energies, kohn_sham = file.read("QP_E")[:, 0], file.read("QP_Eo")
+    else:  # up to Yambo 4.1
+        energies, kohn_sham = file.read("QP_E_Eo_Z", 0).T[:2]
+    if not (np.all(np.abs([energies, kohn_sham]) < 1e6) and 1 <= places.min() <= places.max() <= len(points)):
+        raise InputError(f"{ROLE}: {path.name} holds NaNs or unwritten values. Compute or copy it again.")
+    rows = bands == partners
+    table = EnergyTable(
+        path.name, points[places[rows] - 1], bands[rows], energies[rows].astype(float), kohn_sham[rows].astype(float)
+    )
+    check_same_run(
+        crystal, path.name, table.kpoints, table.bands, kohn_sham[rows], must_meet=not save_beside(path.parent).exists()
+    )
+    return table
