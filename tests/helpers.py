@@ -111,3 +111,12 @@ def fault(data, name):
         return case | {"screening": screening}
     source["screening"] = data / "faults" / folder / f"{screening}.nc"
     return case
+
+
+def qe_case(data, name):
+    return {
+        "source": {"kind": "qe", "directory": data / "qe" / f"{name}.save"},
+        "bands": {"valence": 4, "conduction": 4, "scissor": 0.8},
+        "screening": {"cutoff": "2 Ha"},
+        "spectrum": {"range": [0, 12], "broadening": 0.3},
+    }

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import keys, random_vector, solve
+from helpers import keys, qe_case, random_vector, solve
 from mpi4py import MPI
 from support.harness import distance, errors
 
@@ -31,6 +31,16 @@ def test_the_rank_count_does_not_matter(request, crystal, overrides):
     case = request.getfixturevalue(crystal)
     together, serial = solve(case, **overrides), alone(case, **overrides)
     assert together.summary["points"] == serial.summary["points"]
+    assert max(errors(together, serial)) < 0.1
+
+
+@pytest.mark.parametrize("name", ["plain", "triclinic"])
+def test_the_rpa_does_not_depend_on_the_rank_count(data, name):
+    case = qe_case(data, name) | {"isdf": {"method": "none"}}
+    together, serial = solve(case), alone(case)
+    assert together.summary["dielectric_tensor"] == pytest.approx(
+        np.array(serial.summary["dielectric_tensor"]), abs=1e-4
+    )
     assert max(errors(together, serial)) < 0.1
 
 

@@ -75,7 +75,9 @@ def test_the_slab_interaction_is_the_transform_of_a_cut_coulomb_potential(order)
 def test_interpolation_reproduces_the_table_at_its_points(data, name):
     table = table_of(data / name)
     coarse = TableGrid(table, table.coulomb)
-    interpolation = DielectricInterpolation(coarse, SmallQ(coarse, table_limit(coarse, False, None).tensor))
+    interpolation = DielectricInterpolation(
+        coarse, SmallQ(coarse, table_limit(coarse, False, lambda: np.eye(3)).tensor)
+    )
     vectors, stored = coarse.read(1)
     order = locate(coarse.at_zero[0], vectors)
     assert interpolation(coarse.grid.stored[1]) == pytest.approx(stored[np.ix_(order, order)], abs=1e-5)
