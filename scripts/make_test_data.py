@@ -1,7 +1,15 @@
-"""Makes tests/data/runs with ABINIT: tiny calculations, each set up as some user would have it."""
+"""Makes tests/data/runs with ABINIT, or tests/data/qe with Quantum ESPRESSO.
 
+The runs are tiny, and each is set up as some user would have it.
+"""
+
+import json
 import lzma
+import tarfile
+from dataclasses import replace
+from pathlib import Path
 
+from support import qe_runs as qe
 from support.abinit_runs import FCC, SILICON, abinit
 from support.harness import ROOT, parser
 
@@ -54,7 +62,17 @@ pseudos "1h.pspnc"
 ndtset 3  iscf -2  getden 1  tolwfr 1e-12  nband 2  nbdbuf 0
 iscf1 7  getden1 0  nband1 1  ngkpt1 20 1 1  ngkpt2 40 1 1  ngkpt3 80 1 1
 """
+RPA = """\
+ecut 4  ngkpt 2 2 2  nband 24
+ndtset 4  tolvrs1 1e-10  nband1 4  iscf2 -2  getden2 1  tolwfr2 1e-12  nbdbuf2 2
+optdriver3 3  getwfk3 2  nband3 14  ecuteps3 2  nfreqre3 1  nfreqim3 0  inclvkb3 2  zcut3 1e-6
+optdriver4 8  wfk_task4 "wfk_ddk"  getwfk4 2
+"""
 RUNS = {
+    "rpa": (
+        SILICON + RPA,
+        {"rpa_WFK": "DS2_WFK", "rpa_SCR": "DS3_SCR"} | {f"rpa_{i}_EVK": f"DS4_{i}_EVK" for i in "123"},
+    ),
     "chain": (CHAIN, {"chain40_WFK": "DS2_WFK", "chain80_WFK": "DS3_WFK"}),
     "silicon": (SILICON + SILICON_RUNS, SILICON_FILES),
     "aluminium": (METAL + 'acell 3*7.6  znucl 13\npseudos "13al.pspnc"', {"odd_metal_WFK": "WFK"}),
@@ -64,13 +82,63 @@ RUNS = {
 }
 
 
-def main() -> None:
-    work, target = parser(__doc__).parse_args().output / "test_data", ROOT / "tests" / "data" / "runs"
-    target.mkdir(exist_ok=True)
+def abinit_runs(work: Path, target: Path) -> None:
     for name, (text, files) in RUNS.items():
         abinit(work, name, text)
         for new, old in files.items():
             (target / f"{new}.nc.xz").write_bytes(lzma.compress((work / f"{name}o_{old}.nc").read_bytes()))
+
+
+def qe_runs(work: Path, target: Path) -> None:
+    silicon, grid = replace(qe.SILICON, cutoff=8), "2 2 2 0 0 0"
+    density = qe.pw(work, "scf", silicon, "3 3 3 0 0 0")
+    listed = "K_POINTS crystal\n8\n" + "".join(f"{k // 4 / 2} {k // 2 % 2 / 2} {k % 2 / 2} 1\n" for k in range(8))
+    variants = {
+        "plain": (grid, ""),
+        "nosym": (grid, "nosym = .true., noinv = .true."),
+        "smearing": (grid, "occupations = 'smearing', degauss = 0.002"),
+        "listed": (listed, ""),
+        "shifted": ("2 2 2 1 1 1", ""),
+        "shifted_nosym": ("2 2 2 1 1 1", "nosym = .true."),
+        "path": ("K_POINTS crystal\n3\n0 0 0 1\n0.1 0 0 1\n0.3 0 0 1", ""),
+    }
+    saves = [density] + [
+        qe.pw(work, name, silicon, k, 14, keys, density=density) for name, (k, keys) in variants.items()
+    ]
+    saves.append(qe.pw(work, "stopped", silicon, grid, 8, control="max_seconds = 1e-9"))
+    molecule = qe.Structure("1 0 0  0 1 0  0 0 1.15", 12, "N 0 0 -0.075, N 0 0 0.075", 12)
+    gamma = qe.pw(work, "gamma", molecule, "K_POINTS gamma", 8)
+    saves += [gamma, qe.pw(work, "whole", molecule, "1 1 1 0 0 0", 8, "nosym = .true.", density=gamma)]
+
+    # No symmetry but inversion, and a fully relativistic potential with p and d projectors.
+    folder = work / "triclinic"
+    rows = [
+        "3P 2 1 2 0 2.2 2.2 0.5",
+        "3P 2 1 0 0 2.2 2.2 1.5",
+        "3D 3 2 -2 0.3 2.2 2.2 1.5",
+        "3D 3 2 -2 0.3 2.2 2.2 2.5",
+    ]
+    text = (ROOT / "examples" / "pseudopotentials" / "Si.in").read_text().partition("\n3\n")[0]
+    for old, new in (("rel = 0", "rel = 2"), ("lloc = 2", "lloc = 0"), ("type = 1", "type = 2"), ("3d-1", "3d-2")):
+        text = text.replace(old, new)
+    qe.program(folder, "Si", "ld1.x", "\n".join([text, "5", *rows, "3S 1 0 2 0 2.2 2.2 0.5", ""]))
+    triclinic = qe.Structure("-0.5 0.03 0.53  0.01 0.48 0.5  -0.52 0.5 0.02", 10.26, "Si 0 0 0, Si .26 .24 .255", 9)
+    density = qe.pw(folder, "scf", triclinic, "3 2 2 1 1 1")
+    saves.append(qe.pw(folder, "triclinic", triclinic, "3 2 2 1 1 1", 44, density=density))
+    tensors = {name: qe.phonon_tensor(density, name == "lrpa").tolist() for name in ("lrpa", "lnoloc")}
+    (target / "triclinic.json").write_text(json.dumps(tensors) + "\n")
+
+    with tarfile.open(target / "saves.tar.xz", "w:xz") as archive:
+        for path in sorted(path for save in saves for path in save.iterdir() if "density" not in path.name):
+            archive.add(path, f"{path.parent.name}/{path.name}")
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("folder", choices=("runs", "qe"))
+    options = arguments.parse_args()
+    (target := ROOT / "tests" / "data" / options.folder).mkdir(exist_ok=True)
+    (abinit_runs if options.folder == "runs" else qe_runs)(options.output / "test_data", target)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 abinit     against ABINIT's dense BSE           ranks      1, 2, 3 and 7 ranks, and more points
 exciting   against exciting's (needs --data)    screening  coarse and model screening (needs --data)
+yambo      against Yambo's (needs --data)
 tolerance  the error bar against the dense matrix, on ionic crystals too (needs ABINIT)
 methods    the four ways to choose points (needs ABINIT)
 """
@@ -14,7 +15,16 @@ from typing import Any
 import numpy as np
 from support.abinit_runs import FCC, small_case
 from support.harness import DIAMOND, MANY_POINTS, errors, parser, run, save, table
-from support.references import ABINIT_KERNELS, EXCITING_KERNELS, Reference, abinit_reference, exciting_reference, unpack
+from support.references import (
+    ABINIT_KERNELS,
+    EXCITING_KERNELS,
+    Reference,
+    abinit_reference,
+    exciting_reference,
+    screening_differences,
+    unpack,
+    yambo_reference,
+)
 
 import parbse
 from parbse.input.reader import Input
@@ -48,7 +58,7 @@ def against(references: dict[str, Reference]) -> Any:
             result = solve(reference.input, isdf__tolerance=0.001)
             yield name, points(result), *reference.errors(result)
 
-    return table(("case", "points", "ten lowest excitons (meV)", "eps2, worst direction (%)"), rows())
+    return table(("case", "points", "lowest excitons (meV)", "eps2, worst direction (%)"), rows())
 
 
 def abinit(options: argparse.Namespace) -> Any:
@@ -59,6 +69,25 @@ def abinit(options: argparse.Namespace) -> Any:
 def exciting(options: argparse.Namespace) -> Any:
     folders = [options.data / "exciting" / name for name in ("diamond_333", "lif_232")]
     return against({f"{f.name} {k}": exciting_reference(f, k) for f in folders for k in EXCITING_KERNELS})
+
+
+def yambo(options: argparse.Namespace) -> Any:
+    si, hbn = (options.data / "qe" / name for name in ("si", "hbn"))
+    cases = {f"si {run}": yambo_reference(si, run) for run in ("singlet", "triplet", "singlet_qp")}
+    cases["hbn singlet"] = yambo_reference(hbn, "singlet")
+    cases |= {
+        f"si, our screening, {save}": yambo_reference(si, "singlet", None, save) for save in ("qe", "qe_full_symmetry")
+    }
+    cases["hbn, our screening"] = yambo_reference(hbn, "singlet", None)
+    tables = ((si, "screen"), (hbn, "screen"), (hbn, "screen_nocut"))
+    rows = ((f"{folder.name} {name}", max(screening_differences(folder, name))) for folder, name in tables)
+    summary = solve(cases["si, our screening, qe"].input, isdf__method="none").summary
+    constants = [[summary[f"dielectric_tensor{ending}"][0][0] for ending in ("", "_without_local_fields")]]
+    return (
+        against(cases),
+        table(("Yambo's table", "largest difference of ε⁻¹ at finite q"), rows),
+        table(("silicon's ε∞ on 4³", "without local fields"), ([f"{value:.3f}" for value in row] for row in constants)),
+    )
 
 
 def small_cases(options: argparse.Namespace) -> dict[str, Input]:
@@ -151,13 +180,15 @@ def screening(options: argparse.Namespace) -> Any:
 
 
 def main() -> None:
-    tables = {function.__name__: function for function in (abinit, exciting, tolerance, methods, ranks, screening)}
+    tables = {
+        function.__name__: function for function in (abinit, exciting, yambo, tolerance, methods, ranks, screening)
+    }
     arguments = parser(__doc__)
     arguments.add_argument("tables", nargs="+", choices=list(tables))
-    arguments.add_argument("--data", type=Path, help="folder with abinit/diamond13 and exciting/")
+    arguments.add_argument("--data", type=Path, help="folder with abinit/diamond13, exciting/ and qe/")
     options = arguments.parse_args()
-    if options.data is None and {"exciting", "screening"} & set(options.tables):
-        arguments.error("exciting and screening need --data")
+    if options.data is None and {"exciting", "yambo", "screening"} & set(options.tables):
+        arguments.error("exciting, yambo and screening need --data")
     for name in options.tables:
         save(options, f"validation_{name}", tables[name](options))
 

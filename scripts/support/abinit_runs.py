@@ -32,6 +32,8 @@ def abinit(folder: Path, name: str, text: str, again: bool = False) -> float:
     if shutil.which("abinit") is None:
         sys.exit("This needs ABINIT. On Debian: apt-get install abinit abinit-data")
     text += "\n" + (ROOT / "examples" / "common.abi").read_text()
+    if text.count("nshiftk") > 1:  # the run's own replaces the common one
+        text = text.replace("\nnshiftk 1\n", "\n")
     if "\nshiftk " not in text:
         text += "shiftk 0 0 0\n"
     source, done = folder / f"{name}.abi", folder / f"{name}.done"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from parbse.hamiltonian.layout import LANES, Layout
 
-VALENCE, CONDUCTION, ROWS, COLUMNS, EXCHANGE, VECTORS = 4, 10, 220, 70, 100, 15  # the synthetic problem
+VALENCE, CONDUCTION, ROWS, COLUMNS, EXCHANGE = 4, 10, 220, 70, 100  # the synthetic problem
 OPERATIONS = 24  # images of a stored q-point, up to time reversal
 
 # Assumed of the cluster.
@@ -30,7 +30,7 @@ class Counts:
         tiles = Layout(ROWS, COLUMNS, 2, self.ranks).tiles
         blocks, columns = (max(len(tile[side]) for tile in tiles) for side in (0, 1))
         per_column = LANES * self.kpoints * (16 * VALENCE + 10 * math.log2(self.kpoints))
-        exchange = 16 * (VECTORS - 1) * self.dimension / self.ranks
+        exchange = 16 * EXCHANGE * self.dimension / self.ranks
         return blocks * (16 * LANES * self.dimension + columns * per_column) + exchange
 
     @property

@@ -1,8 +1,10 @@
 """The cases that have another program's result, as input for parbse. The tests use them too."""
 
+import io
 import json
 import lzma
 import shutil
+import tarfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,15 @@ from xml.etree import ElementTree
 import numpy as np
 
 import parbse
+from parbse.crystal.gvectors import locate
+from parbse.input.reader import read_input
+from parbse.input.settings import Settings
+from parbse.parallel.team import Team
+from parbse.screening.rpa.calculation import Progress, rpa_table
+from parbse.screening.rpa.plan import Plan
+from parbse.screening.table import DielectricTable
+from parbse.screening.table_grid import TableGrid
+from parbse.sources.opening import open_problem
 from parbse.units import HARTREE
 from support.harness import ROOT, distance
 
@@ -32,13 +43,15 @@ EXCITING_KERNELS = {
 @dataclass(frozen=True, eq=False)
 class Reference:
     input: dict[str, dict[str, Any]]
-    excitons: np.ndarray  # the ten lowest
+    excitons: np.ndarray  # the lowest
     eps2: dict[str, np.ndarray]
 
     def errors(self, result: parbse.Result) -> tuple[float, float]:
         """Of the excitons in meV, and of eps2 in percent for the worst direction."""
         energy = 1000 * np.abs(result.excitons.energy - self.excitons).max()
-        return energy, 100 * max(distance(result.dielectric[key].imag, eps2) for key, eps2 in self.eps2.items())
+        return energy, 100 * max(
+            (distance(result.dielectric[key].imag, eps2) for key, eps2 in self.eps2.items()), default=0
+        )
 
 
 def unpack(target: Path) -> Path:
@@ -47,7 +60,12 @@ def unpack(target: Path) -> Path:
     for path in (path for path in source.rglob("*") if path.is_file()):
         copy = target / path.relative_to(source)
         copy.parent.mkdir(parents=True, exist_ok=True)
-        if path.suffix == ".xz":
+        if path.name.endswith(".tar.xz"):
+            with tarfile.open(path) as archive:
+                for member in archive:
+                    (copy.parent / member.name).parent.mkdir(exist_ok=True)
+                    (copy.parent / member.name).write_bytes((archive.extractfile(member) or io.BytesIO()).read())
+        elif path.suffix == ".xz":
             copy.with_suffix("").write_bytes(lzma.decompress(path.read_bytes()))
         else:
             shutil.copyfile(path, copy)
@@ -70,6 +88,50 @@ def abinit_reference(folder: Path, kernel: str) -> Reference:
     }
     eps2 = dict(zip(("xx", "yy", "zz"), columns[2::2], strict=True))
     return Reference(tables, np.array(known["excitons_eV"][kernel][:10]), eps2)
+
+
+def yambo_reference(folder: Path, run: str, screening: str | None = "screen", save: str = "qe") -> Reference:
+    """With Yambo's `screening`, or with None parbse's own from the same bands and G-vectors."""
+    known = json.loads((folder / "reference.json").read_text())
+    columns = np.loadtxt(folder / known["runs"][run].get("spectrum", "eps_singlet.csv"), delimiter=",", skiprows=1).T
+    occupied, (first, last) = known["occupied_bands"], known["window_bands"]
+    tables: dict[str, dict[str, Any]] = {
+        "source": {"kind": "qe", "directory": next((folder / save).glob("*.save"))},
+        "bands": {"valence": occupied - first + 1, "conduction": last - occupied, "scissor": known["scissor_eV"]},
+        "kernel": {"head_shift": known["head_shift_eV"], "interaction": "triplet" if run == "triplet" else "singlet"},
+        "spectrum": _spectrum(columns[0], 0.15) | {"directions": ["x"]},
+        "excitons": {"count": 12},
+    }
+    if screening is None:
+        cutoff = (known["screening_cutoff"]["last_shell_Ha"] + known["screening_cutoff"]["next_shell_Ha"]) / 2
+        tables["screening"] = {"bands": known["screening_bands"], "cutoff": f"{cutoff} Ha"}
+    else:
+        tables["source"]["screening"] = folder / "yambo" / screening
+    if run.endswith("_qp"):
+        tables["bands"] |= {"scissor": 0, "energies": folder / "yambo" / "gw" / "ndb.QP"}
+    eps2 = {"xx": columns[2]} if "spectrum" in known["runs"][run] else {}
+    return Reference(tables, np.array(known["runs"][run]["excitons_eV"]), eps2)
+
+
+def screening_differences(folder: Path, screening: str) -> list[float]:
+    """The largest difference between parbse's ε⁻¹ and Yambo's at each of Yambo's finite q."""
+    theirs = open_problem(read_input(yambo_reference(folder, "singlet", screening).input)).screening
+    keys = read_input(yambo_reference(folder, "singlet", None).input)
+    table = rpa_table(Plan.of(open_problem(keys), Settings.from_keys(keys).screening), Progress(), Team(), lambda: None)
+    assert isinstance(theirs, DielectricTable)
+    ours, differences = TableGrid(table, theirs.coulomb), []
+    for index, q in enumerate(theirs.qpoints[1:], start=1):
+        # On the zone boundary, only an image with no reciprocal vector added has the same G-vectors.
+        images = np.einsum("sab,ib->isa", table.symmetry.reciprocal, table.qpoints)
+        sign, stored, operation = np.argwhere(np.abs([images - q, images + q]).max(axis=-1) < 1e-4)[0]
+        vectors, matrix = ours.read(stored)
+        vectors = vectors @ table.symmetry.reciprocal[operation].T
+        phase = np.exp(-2j * np.pi * vectors @ table.symmetry.translations[operation])
+        matrix = phase[:, None] * matrix * phase.conj()
+        wanted, reference = theirs.read(index)
+        order = locate(wanted, -vectors if sign else vectors)
+        differences.append(float(np.abs((matrix.conj() if sign else matrix)[np.ix_(order, order)] - reference).max()))
+    return differences
 
 
 def exciting_reference(folder: Path, kernel: str) -> Reference:

@@ -68,13 +68,13 @@ def _sum(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]
         wanted_i: np.ndarray = np.isin(stars.star_i, batch)
         for pairs in _share([pairs[wanted_i[pairs.vector_p]] for pairs in everything], team):
             response.add(pairs, dict(zip(batch, sums_qgg, strict=True)), advance)
-        if not np.isfinite(team.sum(sums_qgg)).all():
+        if not np.all(np.isfinite(team.sum(sums_qgg))):
             raise InputError(f"the velocities of {plan.crystal.states.name} hold NaNs. Compute or copy them again.")
         inverse_qgg = np.zeros((len(batch), size - 3, size - 3), np.complex64)
         optical = None
         if batch.start == 0:
             chi_gg = response.completed(0, sums_qgg[0])
-            optical = OpticalLimit(chi_gg[-3:, -3:].real, chi_gg[:-3, -3:] * plan.vectors_gx.any(axis=1)[:, None])
+            optical = OpticalLimit(chi_gg[-3:, -3:].real, np.vstack([np.zeros(3), chi_gg[1:-3, -3:]]))
         for index in block(len(batch), team.size, team.rank):
             chi_gg = response.completed(batch[index], sums_qgg[index])[:-3, :-3]
             inverse_qgg[index] = _inverse(plan, stars.qpoints[batch[index]], chi_gg, optical)
