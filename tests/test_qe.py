@@ -44,7 +44,7 @@ def test_other_storage_gives_the_same_result(data, variant, plain):
 
 def test_half_a_sphere_at_gamma_gives_the_whole_ones_result(data):
     half, whole = (
-        exact(qe_case(data, name), bands__valence=3, bands__conduction=2, screening__cutoff=10)
+        exact(qe_case(data, name), bands__valence=3, bands__conduction=3, bands__scissor=4, screening__cutoff=10)
         for name in ("gamma", "whole")
     )
     assert half.summary["truncation"] == "box"
