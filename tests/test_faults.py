@@ -171,6 +171,14 @@ def test_the_first_releases_results_resume_only_if_they_are_right(data, tmp_path
     assert (result.summary["matvecs"] == 0, warned(result, "computed anew")) == (resumed, not resumed)
 
 
+def test_the_first_releases_result_on_a_half_shifted_grid_is_computed_anew(data, tiny, tmp_path):
+    tiny["source"]["wavefunctions"] = data / "runs" / "half_shift_WFK.nc"
+    assert solve(tiny, tmp_path).excitons.energy == pytest.approx(exact(tiny).excitons.energy, abs=0.005)
+    with h5py.File(tmp_path / "result.h5", "a") as file:
+        del file.attrs["revision"]
+    assert warned(solve(tiny, tmp_path, spectrum__lanczos_steps=2), "shifted by half a step")
+
+
 def test_the_head_is_that_of_the_reported_tensor(data):
     system = system_of(fault(data, "strained"))
     given = system_of(

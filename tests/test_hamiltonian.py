@@ -16,12 +16,19 @@ from parbse.parallel.team import Team
 from parbse.units import HARTREE
 
 
+@pytest.fixture
+def half_shifted(data, tiny):
+    """Real too, but -k is not at minus the index of k."""
+    tiny["source"]["wavefunctions"] = data / "runs" / "half_shift_WFK.nc"
+    return tiny
+
+
 def operator(case, **overrides):
     return parbse.linear_operator(case, overrides=keys(overrides), quiet=True)
 
 
 @pytest.mark.parametrize("bands", [(1, 3), (3, 1)])
-@pytest.mark.parametrize("crystal", ["gaas", "tiny"])
+@pytest.mark.parametrize("crystal", ["gaas", "tiny", "half_shifted"])
 def test_both_blocks_match_the_dense_matrix(request, crystal, bands):
     case = request.getfixturevalue(crystal)
     overrides = {"bands__valence": bands[0], "bands__conduction": bands[1], "kernel__coupling": True}
@@ -64,6 +71,25 @@ def test_the_transform_convolves(shape):
             kernel_l.reshape(-1, 8)[grid.index(grid.points[k] - grid.points)] * values_l.reshape(-1, 8), axis=0
         )
         assert transform.buffer_tkl[0, transform.position_k[k]] == pytest.approx(direct, abs=1e-10)
+
+
+@pytest.mark.parametrize("shift", [(0, 0, 0), (0.5, 0.5, 0.5), (0, 0.5, 0)])
+def test_two_real_convolutions_share_a_column(shift):
+    grid, random = KGrid((6, 17, 4), shift), np.random.default_rng(0)
+    transform = Transform(grid, np.dtype(complex), int(grid.opposite[0]))
+    kernel_qp, values_kp = (random.standard_normal((grid.size, 32)).view(complex) for _ in range(2))
+    kernel_qp, values_kp = (
+        kernel_qp + kernel_qp[grid.differences.opposite].conj(),
+        values_kp + values_kp[grid.opposite].conj(),
+    )
+    table = np.empty((grid.size, 16))
+    table[transform.position_k] = kernel_qp.real + kernel_qp.imag
+    for half in (table[:, :8], table[:, 8:]):
+        transform.to_lattice(half)
+    transform.buffer_tkl[0, transform.position_k] = values_kp[:, 0::2] + 1j * values_kp[:, 1::2]
+    transform.convolve(table.reshape(1, -1))
+    direct = np.sum(kernel_qp[grid.differences.index(grid.points[77] - grid.points)] * values_kp, axis=0)
+    assert transform.buffer_tkl[0, transform.position_k[77]] == pytest.approx(direct[0::2] + 1j * direct[1::2])
 
 
 def test_the_papers_padded_algorithm_gives_the_same_product(gaas):

@@ -17,6 +17,7 @@ _SIGNATURES = {
     "combine": "void({c}[:, :, :], {c}[:, :, :], {c}[:, :, :], boolean, boolean)",
     "project": "void({c}[:, :, ::1], {c}[:, :, ::1], {c}[:, :, ::1])",
     "scale": "void({r}[::1], {r}[::1])",
+    "scale_twisted": "void({c}[:, :, ::1], {r}[:, :, ::1], {c}[::1])",
     "accumulate": "void({r}[:, :, :, ::1], {c}[:, :, :, ::1], int64[::1], int64[::1])",
     "odd_transform": "void({c}[:, :, :, ::1], {r}[:, ::1], {r}[:, ::1])",
 }

@@ -65,7 +65,7 @@ def _warmed_up(system: System, dtype: np.dtype, team: Team) -> Transform:
             for name in ("combine", "project", "accumulate"):
                 compiled(name, dtype)
             with remembered_plans():
-                transform = Transform(system.grid, dtype)
+                transform = Transform(system.grid, dtype, int(system.grid.opposite[0]) if system.orbitals.real else 0)
                 transform.plan()
         team.synchronise()
     return transform

@@ -59,6 +59,16 @@ def scale(parts: np.ndarray, factors: np.ndarray) -> None:
             parts[2 * i + 1] *= factors[i]
 
 
+def scale_twisted(values_tkl: np.ndarray, factors_tkp: np.ndarray, twist_k: np.ndarray) -> None:
+    """As `scale` with a factor for each part, for values that are real only when multiplied by `twist_k`."""
+    for t in range(values_tkl.shape[0]):
+        for k in range(values_tkl.shape[1]):
+            for lane in range(LANES):
+                z = values_tkl[t, k, lane] * twist_k[k]
+                scaled = complex(z.real * factors_tkp[t, k, 2 * lane], z.imag * factors_tkp[t, k, 2 * lane + 1])
+                values_tkl[t, k, lane] = scaled * np.conj(twist_k[k])
+
+
 def accumulate(table_btqp: np.ndarray, w_stbp: np.ndarray, q_s: np.ndarray, opposite_s: np.ndarray) -> None:
     """Add terms of W̃, and their time reverses, to its Hartley form Re W̃_q + Im W̃_q."""
     blocks, columns, _, parts = table_btqp.shape

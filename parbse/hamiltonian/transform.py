@@ -48,9 +48,12 @@ class Transform:
 
     A cyclic group of order ab with coprime a and b is the product of two, so each axis of the grid is split
     and needs no twiddle factors (Good and Thomas). Grid point k then sits at `position_k[k]`.
+
+    `mirror` is the point -k of point 0, if two real convolutions share each column. On a shifted grid it is not 0,
+    and they are real in lattice space only after a twist.
     """
 
-    def __init__(self, grid: KGrid, dtype: np.dtype) -> None:
+    def __init__(self, grid: KGrid, dtype: np.dtype, mirror: int = 0) -> None:
         axes = [(axis, factor) for axis, length in enumerate(grid.shape) for factor in factors(length)]
         # Even lengths go before odd ones, because strides of a power of two collide in the cache.
         axes = sorted(axes, key=lambda pair: (not _is_awkward(pair[1]), pair[1] % 2)) or [(0, 1)]
@@ -61,7 +64,12 @@ class Transform:
         self._batch = max(1, BATCH_BYTES // self.buffer_tkl[0].nbytes)
         self._parts_tp = self.buffer_tkl.view(self.buffer_tkl.real.dtype).reshape(LANES, -1)
         self._passes: dict[tuple[int, int, int], list[Callable[[], None]]] = {}
-        self._scale = compiled("scale", dtype)
+        self._scale, self._twist_k = compiled("scale", dtype), None
+        if mirror:
+            self.buffer_tkl[0, self.position_k[mirror]] = 1
+            self._run(0, 1, 1)
+            self._twist_k = np.sqrt(self.buffer_tkl[0, :, 0])
+            self._scale_twisted = compiled("scale_twisted", dtype)
 
     def plan(self) -> None:
         """Plan the usual batches now, so that FFTW's wisdom has them."""
@@ -73,7 +81,11 @@ class Transform:
         for start in range(0, len(table_tp), self._batch):
             stop = min(start + self._batch, len(table_tp))
             self._run(start, stop, -1)
-            self._scale(self._parts_tp[start:stop].reshape(-1), table_tp[start:stop].reshape(-1))
+            if self._twist_k is None:
+                self._scale(self._parts_tp[start:stop].reshape(-1), table_tp[start:stop].reshape(-1))
+            else:
+                factors_tkp = table_tp[start:stop].reshape(stop - start, len(self._twist_k), -1)
+                self._scale_twisted(self.buffer_tkl[start:stop], factors_tkp, self._twist_k)
             self._run(start, stop, 1)
 
     def to_lattice(self, hartley_kl: np.ndarray) -> None:

@@ -16,6 +16,8 @@ def correction_since(revision: int, settings: Settings, system: System) -> str |
         return "screening.cutoff, which left a file's G-vectors alone,"
     if revision >= 2 or not system.direct:
         return None
+    if system.orbitals.real and system.grid.opposite[0] and settings.isdf.method != "none":
+        return "W on a k-grid that is shifted by half a step"
     table, screening, coulomb = system.problem.screening, settings.screening, system.interaction.coulomb
     skewed = not np.array_equal(reducing(system.lattice.reciprocal), np.eye(3))
     if screening.model != "file" or not isinstance(table, DielectricTable):
