@@ -3,6 +3,7 @@
 from parbse.errors import InputError
 
 KPOINTS = 10**8
+PATCHED_KPOINTS = 10**15  # of a grid of which only a patch is used
 MESH_POINTS = 2**27  # in the unit cell
 G_VECTORS = 10**5  # of V or W
 ATOMS = 10**4
@@ -18,7 +19,7 @@ TABLE_BYTES = 2**30  # of a text file with numbers
 NESTING = 20  # of tables and lists in the input
 
 
-def check_limit(count: float, most: int, what: str, remedy: str) -> None:
+def check_limit(count: float, most: float, what: str, remedy: str) -> None:
     if not count <= most:
         shown = f"{count:,.0f}" if count < 1e15 else "over 10^15"
-        raise InputError(f"there would be {shown} {what}, but parbse takes at most {most:,}. {remedy}")
+        raise InputError(f"there would be {shown} {what}, but parbse takes at most {most:,.0f}. {remedy}")

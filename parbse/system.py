@@ -51,7 +51,7 @@ class System:
     @property
     def volume(self) -> float:
         """Ω N_k."""
-        return self.lattice.volume * self.grid.size
+        return self.lattice.volume * self.grid.whole.size
 
     @cached_property
     def blocked(self) -> np.ndarray:

@@ -15,7 +15,9 @@ from parbse.input.settings import CONVERTERS
 from parbse.output import plots
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = "parallel input crystal screening sources system isdf hamiltonian solvers accuracy output workflow api cli"
+LAYERS = (
+    "parallel input crystal kpoints screening sources system isdf hamiltonian solvers accuracy output workflow api cli"
+)
 
 
 def blocks(page, language):

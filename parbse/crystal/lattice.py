@@ -82,13 +82,11 @@ class Lattice:
                 moved |= bool(shorter.any())
         return q
 
-    def sphere(self, radius: float) -> np.ndarray:
+    def sphere(self, radius: float, most: float = limits.G_VECTORS) -> np.ndarray:
         """The reciprocal lattice vectors within `radius`, shortest first."""
         extent = 2 * radius * np.linalg.norm(self.vectors, axis=1) / (2 * np.pi) + 1
         count = max(self.volume * radius**3 / (6 * np.pi**2), np.prod(extent) / 100)
-        limits.check_limit(
-            count, limits.G_VECTORS, "G-vectors", "Lower the cutoff, which is in eV unless it has a unit."
-        )
+        limits.check_limit(count, most, "G-vectors", "Lower the cutoff, which is in eV unless it has a unit.")
         reach = np.floor(radius * np.linalg.norm(self.vectors, axis=1) / (2 * np.pi)).astype(int)
         vectors = cells(as_shape(2 * reach + 1)) - reach
         lengths = self.length(vectors).round(9)
@@ -103,7 +101,7 @@ class KGrid:
     shift: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
-        limits.check_limit(self.size, limits.KPOINTS, f"k-points on the {self} grid", "Check the file's grid.")
+        self.check_size(limits.PATCHED_KPOINTS)
 
     def __str__(self) -> str:
         return "x".join(map(str, self.shape))
@@ -113,11 +111,17 @@ class KGrid:
         return math.prod(self.shape)
 
     @property
+    def whole(self) -> "KGrid":
+        """The grid that this one is a part of. Its size is the N_k of all formulas."""
+        return self
+
+    @property
     def steps(self) -> np.ndarray:
         return np.diag(1 / np.array(self.shape))
 
     @cached_property
     def points(self) -> np.ndarray:
+        self.check_size()
         return (cells(self.shape) + self.shift) / self.shape
 
     @cached_property
@@ -129,6 +133,19 @@ class KGrid:
     def opposite(self) -> np.ndarray:
         """The index of -k for every k, or -1 where the grid lacks it."""
         return self.index(-self.points)
+
+    @property
+    def reversible(self) -> bool:
+        """Whether the product can use time reversal."""
+        return bool(np.all(self.opposite >= 0))
+
+    def check_size(self, most: float = limits.KPOINTS) -> None:
+        limits.check_limit(self.size, most, f"k-points on the {self} grid", "Use a coarser grid, or a patch of it.")
+
+    def holds(self, other: "KGrid") -> bool:
+        """Whether every point of a whole grid is one of this."""
+        divides = not np.any(np.mod(self.shape, other.shape))
+        return divides and bool(self.index(np.divide(other.shift, other.shape)) >= 0)
 
     def index(self, k: np.ndarray) -> np.ndarray:
         """The grid point equal to each k up to a reciprocal vector, or -1."""

@@ -16,6 +16,7 @@ def dipole_polarisability(crystal: Crystal) -> np.ndarray:
 
     The strength that the f-sum rule says is missing is put at the energy of the first missing band.
     """
+    crystal = crystal.as_stored
     states = crystal.states
     if states.polarisability is not None:
         return states.polarisability

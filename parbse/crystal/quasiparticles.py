@@ -5,6 +5,7 @@ out first. The rest is interpolated linearly in k, each band taking from the ban
 overlaps with them, so that it is followed through crossings.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -39,15 +40,20 @@ class EnergyTable:
 
 
 def quasiparticle_energies(
-    table: EnergyTable, crystal: Crystal, window: Window, team: Team
+    table: EnergyTable, crystal: Crystal, window: Window, on_grid: Callable[[KGrid], Crystal], team: Team
 ) -> tuple[np.ndarray, list[str]]:
-    """e_kn of the window on the full grid, and notes on how they were made."""
+    """e_kn of the window on the full grid, and notes on how they were made.
+
+    `on_grid` gives the crystal on a grid that holds the table's, or else on the best that there is.
+    """
     states = crystal.states
     if table.kohn_sham is None:
         rows_kn = _rows(table, crystal, crystal.grid, window.bands)
         if np.all(rows_kn >= 0):
             return table.energies[rows_kn], []
-    coarse = _CoarseCorrections(table, crystal, window)
+    grid = crystal.symmetry.filled_grid(np.unique(table.kpoints, axis=0)) if len(table.bands) else None
+    grid = grid or crystal.as_stored.grid
+    coarse = _CoarseCorrections(table, grid, on_grid(grid), crystal, window)
     parents = np.unique(crystal.unfolding.parent)
     corrections_kn = np.zeros((len(states.kpoints), window.size))
     for k in team.monitor.track(parents[block(len(parents), team.size, team.rank)].tolist()):
@@ -65,15 +71,17 @@ def _rows(table: EnergyTable, crystal: Crystal, grid: KGrid, bands: slice) -> np
 
 
 class _CoarseCorrections:
-    def __init__(self, table: EnergyTable, crystal: Crystal, window: Window) -> None:
-        self._table, self._crystal, self._window, states = table, crystal, window, crystal.states
-        grid = crystal.symmetry.filled_grid(np.unique(table.kpoints, axis=0)) if len(table.bands) else None
-        self._grid = grid = grid or crystal.grid
-        rows_kn = _rows(table, crystal, grid, slice(0, states.trusted))
+    def __init__(self, table: EnergyTable, grid: KGrid, crystal: Crystal, fine: Crystal, window: Window) -> None:
+        """`crystal` has the orbitals at the table's points, and `fine` those that are to be corrected."""
+        self._table, self._grid, self._crystal, self._fine, self._window = table, grid, crystal, fine, window
+        states = crystal.states
+        # The spare bands of made states are rough, but good enough to follow a band that crosses them.
+        count = min(each.energies_kn.shape[1] if each.expansion else each.trusted for each in (states, fine.states))
+        rows_kn = _rows(table, crystal, grid, slice(0, count))
         self._bands = bands = self._covered(rows_kn)
         rows_kn, self._stencil = rows_kn[:, bands], Stencil(crystal.lattice, grid.steps)
 
-        # Where the fine grid lacks a coarse point, its nearest one lends the orbitals.
+        # Where the crystal's grid lacks a coarse point, its nearest one lends the orbitals.
         self._nearest_k = crystal.grid.index(crystal.grid.snap(grid.points))
         if table.kohn_sham is not None:
             kohn_sham_kn = table.kohn_sham[rows_kn]
@@ -97,7 +105,7 @@ class _CoarseCorrections:
 
     def at(self, k: int) -> np.ndarray:
         """For the window at a stored point."""
-        states, grid, bands, window = self._crystal.states, self._grid, self._bands, self._window.bands
+        states, grid, bands, window = self._fine.states, self._grid, self._bands, self._window.bands
         point, origin = states.kpoints[k], np.divide(grid.shift, grid.shape)
         corners = self._stencil.corners(point - origin)
         energies_n = states.energies_kn[k, bands]
@@ -117,7 +125,7 @@ class _CoarseCorrections:
     def notes(self) -> list[str]:
         name, first, bands, window = self._table.name, self._crystal.states.first_band, self._bands, self._window.bands
         notes = [f"corrections from the {self._grid} grid of {name} follow the bands by their overlaps"]
-        notes *= self._grid.size != self._crystal.grid.size
+        notes *= self._grid.size != self._fine.grid.size
         if window.stop > bands.stop:
             notes.append(
                 f"bands above {first + bands.stop - 1}, the last in {name}, take its correction at each k-point"
@@ -143,7 +151,7 @@ class _CoarseCorrections:
         """The run of bands across the gap that the table has at every point."""
         states, lacking = self._crystal.states, np.flatnonzero(np.any(rows_kn < 0, axis=0))
         start = lacking[lacking < states.occupied].max(initial=-1) + 1
-        stop = lacking[lacking >= states.occupied].min(initial=states.trusted)
+        stop = lacking[lacking >= states.occupied].min(initial=rows_kn.shape[1])
         # A band that the table has at some points only is a mistake, if the window needs it.
         window = self._window.bands
         partly = [n for n in lacking if window.start <= n < window.stop and np.any(rows_kn[:, n] >= 0)]

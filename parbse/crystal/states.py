@@ -1,7 +1,7 @@
 """A crystal as a DFT code stored it, before any choice of bands."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,17 @@ from parbse.crystal.lattice import KGrid, Lattice, Shape
 from parbse.crystal.projectors import Projectors
 from parbse.crystal.symmetry import PlaneWaves, Symmetry, Unfolding
 from parbse.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Orbitals as combinations of a few periodic functions that serve all k. `weights(k, bands)` is [n, m]."""
+
+    vectors_gx: np.ndarray
+    functions_mag: np.ndarray
+    weights: Callable[[int, slice], np.ndarray]
+    overreach: float  # by which their |k + G| may exceed the DFT code's
+    error: float  # of the energies, in Ha
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +45,8 @@ class States:
     doubt: str | None = None  # why other bands may be unconverged too
     absolute_energies: bool = True  # False if only differences at one k are known
     projectors: Projectors | None = None  # the pseudopotentials' non-local part
+    beyond_projectors: str | None = None  # what else in the DFT run is not local
+    expansion: Expansion | None = None  # set if the orbitals were made from those of a coarse run
     polarisability: np.ndarray | None = None  # `dipole_polarisability`, if it was taken from more bands than these
 
     @property
@@ -58,10 +71,16 @@ class Crystal:
     symmetry: Symmetry
     states: States
     electrons: float  # valence electrons in a cell
+    origin: "Crystal | None" = field(default=None, kw_only=True)  # set if the grid is not the source's own
+
+    @property
+    def as_stored(self) -> "Crystal":
+        return self.origin or self
 
     @cached_property
     def unfolding(self) -> Unfolding:
         # Counted first, so that a grid far too large for the stored points is never made.
+        self.grid.check_size()
         missing = self.grid.size - 2 * len(self.symmetry.rotations) * len(self.states.kpoints)
         if missing <= 0:
             unfolding = self.symmetry.unfold(self.states.kpoints, self.grid)

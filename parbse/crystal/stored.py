@@ -14,6 +14,7 @@ REMEMBERED = 64  # k-points
 NORM_TOLERANCE = 1e-3
 SAME_LEVEL = 2e-6  # Ha; orbitals this close in energy may be mixed
 REAL_TOLERANCE = 1e-4  # of the weight that a real orbital may have in its imaginary part
+MADE_REAL_TOLERANCE = 1e-2  # a basis for many k has no symmetry, and leaves more
 
 
 class StoredOrbitals:
@@ -23,10 +24,19 @@ class StoredOrbitals:
         # No method, whose cache would be a cycle that keeps the files open after the run.
         self.plane_waves = lru_cache(REMEMBERED)(partial(_read_window, crystal.states, window.bands, self.mixing))
 
+    def weights(self, parent: int) -> np.ndarray:
+        """Of the window's bands, in the states' `expansion`."""
+        expansion = self._states.expansion
+        assert expansion is not None
+        if parent not in self.mixing:
+            return expansion.weights(parent, self._window.bands)
+        return self.mixing[parent] @ expansion.weights(parent, slice(None))
+
     def velocities(self, parent: int) -> np.ndarray:
         """<c|v|v> as [x, v, c]; the momentum where the source has no velocities."""
         states, window = self._states, self._window
-        vectors_gx, coefficients_nag = self.plane_waves(parent)  # also finds damaged orbitals before the long stages
+        if states.expansion is None:  # reading also finds damaged orbitals before the long stages
+            vectors_gx, coefficients_nag = self.plane_waves(parent)
         if states.velocities is None:
             return momentum(states.kpoints[parent] + vectors_gx, self._lattice, coefficients_nag, window.valence)
         mixing = self.mixing.get(parent, np.eye(states.energies_kn.shape[1])[window.bands])
@@ -43,7 +53,7 @@ class StoredOrbitals:
     def real_combinations(self, parents: list[int], mesh: Mesh) -> dict[int, np.ndarray] | None:
         """For stored points with k = -k, the `mixing` that makes the orbitals real; None if there is none."""
         states, window = self._states, self._window.bands
-        result = {}
+        result, tolerance = {}, REAL_TOLERANCE if states.expansion is None else MADE_REAL_TOLERANCE
         for parent in parents:
             energies = states.energies_kn[parent]
             starts = {0, states.occupied, *(1 + np.flatnonzero(np.diff(energies) > SAME_LEVEL)).tolist()}
@@ -52,7 +62,7 @@ class StoredOrbitals:
             for level in map(slice, edges, edges[1:]):
                 if level.stop > window.start and level.start < window.stop:
                     psi_nr = mesh.synthesise(*read_checked(states, parent, level))[:, 0]  # a spinor is never real
-                    combination = real_combination(psi_nr * mesh.wave(states.kpoints[parent]))
+                    combination = real_combination(psi_nr * mesh.wave(states.kpoints[parent]), tolerance)
                     if combination is None:
                         return None
                     mixing[level, level] = combination
@@ -86,7 +96,7 @@ def read_checked(states: States, parent: int, bands: slice) -> tuple[np.ndarray,
     )
 
 
-def real_combination(psi_nr: np.ndarray) -> np.ndarray | None:
+def real_combination(psi_nr: np.ndarray, tolerance: float = REAL_TOLERANCE) -> np.ndarray | None:
     """The unitary U that makes U ψ real, or None if the level is not closed under conjugation.
 
     U is the inverse square root of ∫ψψ. It is found from Re(exp(iθ) ψ), which unlike an eigenbasis of a
@@ -97,4 +107,4 @@ def real_combination(psi_nr: np.ndarray) -> np.ndarray | None:
     candidates = [phase * np.eye(len(product)) + np.conj(phase * product) for phase in phases]
     left, _, right = max((np.linalg.svd(matrix) for matrix in candidates), key=lambda svd: svd[1][-1].round(6))
     unitary = left @ right
-    return unitary if np.mean((unitary @ psi_nr).imag ** 2, axis=1).max() < REAL_TOLERANCE else None
+    return unitary if np.mean((unitary @ psi_nr).imag ** 2, axis=1).max() < tolerance else None

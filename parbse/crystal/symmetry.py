@@ -92,7 +92,7 @@ class Symmetry:
 
         def preserves(rotation: np.ndarray) -> bool:
             corners = (np.vstack([np.zeros(3), np.eye(3)]) + grid.shift) / grid.shape
-            if np.any(grid.index(corners @ rotation.T) < 0):
+            if np.any(grid.whole.index(corners @ rotation.T) < 0):
                 return False
             if values_kn is None:
                 return True
@@ -101,12 +101,13 @@ class Symmetry:
         return self.select([i for i, r in enumerate(self.reciprocal) if preserves(r) or preserves(-r)])
 
     def irreducible(self, grid: KGrid) -> np.ndarray:
-        """One point from each star of an unshifted grid, time reversal included."""
-        lowest = np.arange(grid.size)
-        for rotation in self.preserving(grid).up_to_sign().reciprocal:
-            image = grid.index(grid.points @ rotation.T)
-            lowest = np.minimum(lowest, np.minimum(image, grid.opposite[image]))
-        return grid.points[np.unique(lowest)]
+        """The first of each set of points that are images of each other, time reversal included."""
+        kept = np.arange(grid.size)
+        for rotation in self.up_to_sign().reciprocal:
+            for sign in (1, -1):
+                image = grid.index(sign * grid.points[kept] @ rotation.T)
+                kept = kept[(image < 0) | (image >= kept)]
+        return grid.points[kept]
 
 
 def symmetrise(tensor: np.ndarray, rotations: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 
 from parbse.crystal.gvectors import locate
 from parbse.hamiltonian.compiled import compiled
+from parbse.hamiltonian.embedding import Convolution
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, aligned_zeros, padded
-from parbse.hamiltonian.transform import Transform
 from parbse.isdf.fit import Fit
 from parbse.parallel.partition import rounds
 from parbse.parallel.team import Team
@@ -17,32 +17,33 @@ from parbse.screening.interaction import Terms
 from parbse.system import System
 
 
-def assemble(system: System, rows: Fit, columns: Fit, layout: Layout, transform: Transform, team: Team) -> np.ndarray:
+def assemble(system: System, rows: Fit, columns: Fit, layout: Layout, transform: Convolution, team: Team) -> np.ndarray:
     """This rank's part of the real W̃(R), as [block, column, (R, lane, ν within the column)]."""
     interaction, dtype = system.interaction, transform.buffer_tkl.dtype
-    grid, parts = interaction.grid, LANES * layout.packing
+    opposite_q, size, parts = interaction.grid.opposite, transform.table_rows, LANES * layout.packing
     my_blocks, my_columns = map(len, layout.tiles[team.rank])
-    table_btqp = aligned_zeros((my_blocks, my_columns, grid.size, parts), transform.buffer_tkl.real.dtype)
+    table_btqp = aligned_zeros((my_blocks, my_columns, size, parts), transform.buffer_tkl.real.dtype)
     blocks, width = -(-len(rows) // LANES), -(-len(columns) // layout.packing)
-    accumulate, position_k = compiled("accumulate", dtype), transform.position_k
+    accumulate, position_q = compiled("accumulate", dtype), transform.position_q
 
     vectors = interaction.width
     per_term = (blocks * width * parts + 4 * vectors * (vectors + len(rows))) * dtype.itemsize
     chunk = max(1, CHUNK_BYTES // (per_term * len(interaction.operations.rotations)))
-    for part in team.monitor.track(rounds(len(interaction.qpoints), team.size, team.rank, chunk)):
+    needed = np.flatnonzero(interaction.weights.any(axis=1))  # a patch leaves some out
+    for part in team.monitor.track(rounds(len(needed), team.size, team.rank, chunk)):
         q_s, w_stbp = np.zeros(0, int), np.zeros((0, width, blocks, parts), dtype)
         if part.stop > part.start:
-            terms = Terms.joined([interaction.terms(stored) for stored in range(part.start, part.stop)])
+            terms = Terms.joined([interaction.terms(stored) for stored in needed[part]])
             q_s, w_stbp = terms.index_t, _screened_pairs(system, terms, rows, columns, layout.packing, dtype, team)
         pieces = team.exchange([w_stbp[:, t.start : t.stop, b.start : b.stop] for b, t in layout.tiles])
         for sent_s, piece_stbp in zip(team.exchange([q_s] * team.size), pieces, strict=True):
-            accumulate(table_btqp, piece_stbp, position_k[sent_s], position_k[grid.opposite[sent_s]])
+            accumulate(table_btqp, piece_stbp, position_q[sent_s], position_q[opposite_q[sent_s]])
 
-    for table_qp in table_btqp.reshape(-1, grid.size, parts):
+    for table_qp in table_btqp.reshape(-1, size, parts):
         for start in range(0, parts, LANES):
             transform.to_lattice(table_qp[:, start : start + LANES])
     team.monitor.cost.flops += my_blocks * my_columns * layout.packing * transform.flops / 2
-    return table_btqp.reshape(my_blocks, my_columns, grid.size * parts)
+    return table_btqp.reshape(my_blocks, my_columns, size * parts)
 
 
 def _screened_pairs(

@@ -61,6 +61,8 @@ def _add_direct(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarr
         used = w_gg.any(axis=0)
         w_gg = w_gg[np.ix_(used, used)]
         for k, other in enumerate(grid.index(grid.points - q) if used.any() else []):
+            if other < 0:  # outside a patch
+                continue
             m = _overlaps(system, psi_knar[k], psi_knar[other], q, interaction.vectors[used])
             w_a = np.tensordot(m[c, c].conj() @ w_gg, m[v, v], (2, 2)).transpose(2, 0, 3, 1)
             w_b = np.tensordot(m[c, v].conj() @ w_gg, m[v, c], (2, 2)).transpose(2, 0, 1, 3)

@@ -13,9 +13,9 @@ import numpy as np
 
 from parbse.hamiltonian.assembly import assemble
 from parbse.hamiltonian.compiled import compiled
+from parbse.hamiltonian.embedding import Convolution
 from parbse.hamiltonian.layout import LANES, Layout, aligned_zeros, fit_sides
 from parbse.hamiltonian.points import PointValues
-from parbse.hamiltonian.transform import Transform
 from parbse.isdf.fit import Fit
 from parbse.parallel.team import Team
 from parbse.system import System
@@ -24,7 +24,9 @@ from parbse.system import System
 class Direct:
     """W_A, or with `coupling` W_B. The caller fills `values` with orbitals."""
 
-    def __init__(self, system: System, fits: dict[str, Fit], coupling: bool, transform: Transform, team: Team) -> None:
+    def __init__(
+        self, system: System, fits: dict[str, Fit], coupling: bool, transform: Convolution, team: Team
+    ) -> None:
         window, size, dtype = system.window, system.grid.size, transform.buffer_tkl.dtype
         self._swapped = window.valence > window.conduction
         wide, narrow = (window.v, window.c) if self._swapped else (window.c, window.v)

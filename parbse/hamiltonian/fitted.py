@@ -5,10 +5,11 @@ import numpy as np
 from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.direct import Direct
+from parbse.hamiltonian.embedding import Convolution, transform_for
 from parbse.hamiltonian.exchange import Exchange
 from parbse.hamiltonian.layout import CHUNK_BYTES
 from parbse.hamiltonian.points import with_exact_overlaps
-from parbse.hamiltonian.transform import Transform, remembered_plans
+from parbse.hamiltonian.transform import remembered_plans
 from parbse.isdf.fit import Fit
 from parbse.parallel.partition import block, rounds
 from parbse.parallel.team import Team
@@ -44,10 +45,11 @@ class FittedKernels:
     def _evaluate_orbitals(self, fits: dict[str, Fit]) -> None:
         orbitals, team = self._system.orbitals, self._team
         points = np.unique(np.concatenate([fit.points_m for fit in fits.values()]))
+        at_points = orbitals.at_points(points)
         chunk = max(1, CHUNK_BYTES // (16 * orbitals.window.size * len(points)))
         for part in team.monitor.track(rounds(len(orbitals.order_k), team.size, team.rank, chunk)):
             ks = orbitals.order_k[part]
-            psi_knm = orbitals.at_points(ks, points)[:, :, 0]  # the convolution carries one spin component
+            psi_knm = at_points(ks)[:, :, 0]  # the convolution carries one spin component
             positions = np.concatenate(team.exchange([self._transform.position_k[ks]] * team.size))
             for coupling, direct in self._direct.items():
                 for values in direct.values:
@@ -57,7 +59,7 @@ class FittedKernels:
                 self._exchange.append(psi_knm.take(np.searchsorted(points, fits["exchange"].points_m), axis=2))
 
 
-def _warmed_up(system: System, dtype: np.dtype, team: Team) -> Transform:
+def _warmed_up(system: System, dtype: np.dtype, team: Team) -> Convolution:
     """One rank on each host compiles and plans. The others then find its work in the cache."""
     compiled("scale", dtype)  # starts numba, which is slow, on all ranks at once
     for first in (True, False):
@@ -65,7 +67,7 @@ def _warmed_up(system: System, dtype: np.dtype, team: Team) -> Transform:
             for name in ("combine", "project", "accumulate"):
                 compiled(name, dtype)
             with remembered_plans():
-                transform = Transform(system.grid, dtype, int(system.grid.opposite[0]) if system.orbitals.real else 0)
+                transform = transform_for(system.grid, dtype, system.orbitals.real)
                 transform.plan()
         team.synchronise()
     return transform

@@ -53,16 +53,17 @@ class Transform:
     and they are real in lattice space only after a twist.
     """
 
-    def __init__(self, grid: KGrid, dtype: np.dtype, mirror: int = 0) -> None:
+    def __init__(self, grid: KGrid, dtype: np.dtype, mirror: int = 0, columns: int = LANES) -> None:
         axes = [(axis, factor) for axis, length in enumerate(grid.shape) for factor in factors(length)]
         # Even lengths go before odd ones, because strides of a power of two collide in the cache.
         axes = sorted(axes, key=lambda pair: (not _is_awkward(pair[1]), pair[1] % 2)) or [(0, 1)]
         self._shape = tuple(factor for _, factor in axes)
         self.position_k = np.ravel_multi_index([cells(grid.shape)[:, axis] % n for axis, n in axes], self._shape)
-        self.buffer_tkl = aligned_zeros((LANES, grid.size, LANES), dtype)
+        self.position_q, self.table_rows = self.position_k, grid.size
+        self.buffer_tkl = aligned_zeros((columns, grid.size, LANES), dtype)
         self.flops = 2 * 5 * grid.size * math.log2(grid.size) * LANES  # nominal, for one column there and back
-        self._batch = max(1, BATCH_BYTES // self.buffer_tkl[0].nbytes)
-        self._parts_tp = self.buffer_tkl.view(self.buffer_tkl.real.dtype).reshape(LANES, -1)
+        self._batch = min(max(1, BATCH_BYTES // self.buffer_tkl[0].nbytes), columns)
+        self._parts_tp = self.buffer_tkl.view(self.buffer_tkl.real.dtype).reshape(columns, -1)
         self._passes: dict[tuple[int, int, int], list[Callable[[], None]]] = {}
         self._scale, self._twist_k = compiled("scale", dtype), None
         if mirror:
@@ -73,7 +74,7 @@ class Transform:
 
     def plan(self) -> None:
         """Plan the usual batches now, so that FFTW's wisdom has them."""
-        for stop, sign in ((1, -1), (min(self._batch, LANES), -1), (min(self._batch, LANES), 1)):
+        for stop, sign in ((1, -1), (self._batch, -1), (self._batch, 1)):
             self._run(0, stop, sign)
 
     def convolve(self, table_tp: np.ndarray) -> None:

@@ -33,8 +33,9 @@ def read_input(source: Input, overrides: Mapping[str, Any] | None = None) -> dic
     if "isdf.tolerance" in overridden:  # asking for a tolerance must not be defeated by the file's points
         typed = {name: value for name, value in typed.items() if not name.startswith("isdf.points")}
     typed |= overridden
-    for name in [name for name in typed if name.startswith("isdf.points.")]:
-        typed["isdf.points"] = {**typed.get("isdf.points", {}), name.rpartition(".")[2]: typed.pop(name)}
+    for name in [name for name in typed if name.startswith(("isdf.points.", "kpoints.patch."))]:
+        table, _, entry = name.rpartition(".")
+        typed[table] = {**(typed[table] if isinstance(typed.get(table), Mapping) else {}), entry: typed.pop(name)}
     keys = {name: _anchored(_convert(name, value), folder) for name, value in typed.items()}
     _check_source(keys)
     return keys

@@ -11,6 +11,7 @@ from parbse.input import values as v
 from parbse.units import HARTREE
 
 DEFAULT_CUTOFF = 100.0
+DEFAULT_BAND_TOLERANCE = 0.002
 
 
 def radius_of(cutoff: float) -> float:
@@ -47,6 +48,19 @@ SOURCE_KEYS = {
     "hdf5": ("file", "screening"),
     "model1d": ("kind", "kpoints", "mesh", "length", "cosine", "sine", "softening"),
 }
+
+
+@dataclass(frozen=True)
+class Kpoints:
+    grid: tuple[int, ...] | None = key(v.grid)
+    shift: tuple[float, ...] | None = key(v.reduced_vector)
+    patch: dict[str, Any] | None = key(v.patch)
+    tolerance: float | None = key(v.at_least(v.energy, 1e-5))  # unset, so that it is no part of older fingerprints
+
+    @property
+    def band_tolerance(self) -> float:
+        """In Ha."""
+        return (self.tolerance or DEFAULT_BAND_TOLERANCE) / HARTREE
 
 
 @dataclass(frozen=True)
@@ -124,6 +138,7 @@ class Checkpoint:
 @dataclass(frozen=True)
 class Settings:
     source: Source
+    kpoints: Kpoints
     bands: Bands
     screening: Screening
     kernel: Kernel
@@ -149,6 +164,8 @@ class Settings:
         }
         if self.source.length is not None:
             tables["source"]["length"] = f"{self.source.length!r} bohr"
+        if self.kpoints.patch is not None:
+            tables["kpoints"]["patch"]["radius"] = f"{self.kpoints.patch['radius']!r} 1/bohr"
         if self.screening.length is not None:
             tables["screening"]["length"] = [
                 f"{value!r} bohr".replace("inf bohr", "inf") for value in self.screening.length

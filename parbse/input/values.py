@@ -28,6 +28,7 @@ _LENGTH_UNITS = {
     "angstrom": 1 / BOHR,
     "nm": 10 / BOHR,
 }
+_INVERSE = r"(.*[\d.])\s+1\s*/\s*(\w+)|(.*[\d.])\s*/\s*(\w+)|(.*[\d.])\s*([^\W\d]+?)\s*(?:\^?-1|⁻¹)"
 _TIME_UNITS = {"": 1.0, "s": 1.0, "min": 60.0, "h": 3600.0}
 
 
@@ -65,6 +66,15 @@ def length(value: Any) -> float:
     if str(value).strip().lower() == "inf":
         return math.inf
     return _quantity(value, _LENGTH_UNITS, 'a length with its unit, as in "5.3 Angstrom" or "10 bohr"')
+
+
+def wave_number(value: Any) -> float:
+    """In 1/bohr."""
+    needed = 'an inverse length with its unit, as in "0.15 1/Angstrom" or "0.08 1/bohr"'
+    if (match := re.fullmatch(_INVERSE, str(value).strip())) is None:
+        raise ValueError(needed)
+    inverse_units = {unit: 1 / size for unit, size in _LENGTH_UNITS.items()}
+    return _quantity(" ".join(filter(None, match.groups())), inverse_units, needed)
 
 
 def seconds(value: Any) -> float:
@@ -158,6 +168,30 @@ def grid(value: Any) -> tuple[int, ...]:
     if not isinstance(counts, list | tuple | np.ndarray) or len(counts) != 3:
         raise ValueError("three whole numbers, as in [6, 6, 6]")
     return tuple(map(between(integer, 1, limits.KPOINTS), counts))
+
+
+def reduced_vector(value: Any) -> tuple[float, ...]:
+    """Its components may be fractions."""
+    needed = 'three numbers in reduced coordinates, as in [0, 0.5, "1/3"]'
+    parts = re.split(r"[,\s]+", value.strip("[] ")) if isinstance(value, str) else value
+    if not isinstance(parts, list | tuple | np.ndarray) or len(parts) != 3:
+        raise ValueError(needed)
+    try:
+        fractions = [str(part).partition("/") for part in parts]
+        return tuple(between(real, -1e3, 1e3)(real(above) / real(below or 1)) for above, _, below in fractions)
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(needed) from None
+
+
+def patch(value: Any) -> dict[str, Any]:
+    typed = value.items() if isinstance(value, Mapping) else ()
+    entries = {str(name).lower().replace("center", "centre"): entry for name, entry in typed}
+    if set(entries) != {"centre", "radius"}:
+        raise ValueError('a table such as { centre = [0, 0, 0], radius = "0.15 1/Angstrom" }')
+    try:
+        return {"centre": reduced_vector(entries["centre"]), "radius": above(wave_number, 0)(entries["radius"])}
+    except ValueError as needed:
+        raise ValueError(f"a centre and a radius, one of which is not {needed}") from None
 
 
 def energy_range(value: Any) -> tuple[float, float]:

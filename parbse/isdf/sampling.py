@@ -20,6 +20,7 @@ MIXTURES = 3  # of the bands on each side of a product
 ROWS_PER_POINT = 12  # complex rows for each point that the sample is to support
 TEST_POINTS = 192
 DENSITY_SAMPLES = 8
+REDRAWS = 20
 SMALL_Q = 0.05  # q is drawn with weight 1 / (q² + SMALL_Q q_max²), because small q dominates W
 
 
@@ -119,7 +120,11 @@ class Sampler:
             terms = interaction.terms(stored)
             diagonal_tg = np.abs(np.diagonal(terms.w_tgg, axis1=1, axis2=2)) / interaction.weights[stored].sum()
             np.add.at(strength_g, locate(terms.vectors_tgx, self._vectors_gx), diagonal_tg / 16)
-        return k_s, interaction.images.reshape(-1, 3)[drawn], strength_g
+        grid, q_sx = system.grid, interaction.images.reshape(-1, 3)[drawn]
+        for _ in range(REDRAWS):  # k - q may lie outside a patch
+            lost = np.flatnonzero(grid.index(grid.points[k_s] - q_sx) < 0)
+            k_s[lost] = random.integers(grid.size, size=len(lost))
+        return k_s, q_sx * (grid.index(grid.points[k_s] - q_sx) >= 0)[:, None], strength_g
 
     def _products(self, k: int, q: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """u_k conj(u_{k-q}), where k - q may leave the zone."""

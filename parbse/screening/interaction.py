@@ -74,7 +74,7 @@ class Interaction:
 
     @property
     def head_shift(self) -> float:
-        return self.head / (self.lattice.volume * self.grid.size)
+        return self.head / (self.lattice.volume * self.grid.whole.size)
 
     @cached_property
     def operations(self) -> Symmetry:

@@ -1,7 +1,7 @@
 """A table of ε⁻¹, as a file or the RPA gives it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,3 +34,14 @@ class OpticalLimit:
 
     head_xx: np.ndarray
     wings_gx: np.ndarray  # on the G-vectors of the table's q = 0; zero at G = 0
+
+
+def overlaid(table: DielectricTable, refined: DielectricTable, grid: str) -> DielectricTable:
+    """With the entries of a table that has some of its q-points, from a denser k-grid."""
+    places = {int(np.argmin(np.abs(table.qpoints - q).sum(axis=1))): i for i, q in enumerate(refined.qpoints)}
+    return replace(
+        table,
+        name=f"{table.name} with its low bands on {grid}",
+        read=lambda index: refined.read(places[index]) if index in places else table.read(index),
+        optical=refined.optical,
+    )

@@ -20,7 +20,7 @@ def tabulated_interaction(
 ) -> Interaction:
     """`given` replaces the table's limit at q -> 0. `dipoles` gives their polarisability, if that is needed."""
     table, coulomb, q_grid = coarse.table, coarse.coulomb, grid.differences
-    native = coarse.grid.equals(q_grid)
+    native = coarse.grid.equals(q_grid.whole)
     if table.averaged_head is not None and not (coarse.rescreened and coulomb.dimension):
         if not native or given is not None or coarse.rescreened:
             raise InputError(

@@ -1,5 +1,8 @@
 """Choosing the Coulomb cutoff from the vacuum in the cell, and refusing cells that it cannot serve."""
 
+import math
+from itertools import combinations
+
 import numpy as np
 
 from parbse.crystal.lattice import KGrid
@@ -45,9 +48,12 @@ def choose_coulomb(crystal: Crystal, truncation: str | None, stored: Coulomb | N
 
 
 def _samples_the_vacuum(coulomb: Coulomb, grid: KGrid) -> bool:
-    """Whether some k-points differ only across the vacuum."""
-    phases = np.rint(grid.differences.points @ coulomb.periodic.T * grid.size).astype(int) % grid.size
-    return bool(np.count_nonzero(~phases.any(axis=1)) > 1)
+    """Whether some k-points differ only across the vacuum: modulo a common factor, their axes are dependent."""
+    for axes in (axes for count in (1, 2, 3) for axes in combinations(range(3), count)):
+        rows = combinations(coulomb.periodic[:, axes], len(axes))
+        if math.gcd(*(grid.shape[axis] for axis in axes), *(round(np.linalg.det(minor)) for minor in rows)) > 1:
+            return True
+    return False
 
 
 def _check_grid(coulomb: Coulomb, grid: KGrid) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from parbse.accuracy.search import STEP, PointSearch, scaled
 from parbse.parallel.memory import size_text
 from parbse.parallel.team import Team
@@ -21,7 +23,9 @@ def info_text(keys: Mapping[str, Any], ranks: int, team: Team) -> str:
     searching = bool(counts) and settings.isdf.points is None
     parts = {"W": need.table, "orbitals": need.orbitals, "vectors": need.vectors}
     rows = {
-        "stored k-points": f"{len(system.problem.states.kpoints):,} of {system.grid.size:,}",
+        "stored k-points"
+        if system.problem.states.expansion is None
+        else "made k-points": f"{len(np.unique(system.orbitals.unfolding.parent)):,} of {system.grid.size:,}",
         "real-space mesh": "x".join(map(str, system.orbitals.mesh.shape)),
         "direct gap": f"{system.transitions().min() * HARTREE:.3f} eV",
         "head shift": f"{system.head_shift * HARTREE:.4f} eV",
@@ -33,7 +37,7 @@ def info_text(keys: Mapping[str, Any], ranks: int, team: Team) -> str:
         "memory in all": size_text(need.root + (ranks - 1) * need.worker),
     }
     if system.direct and settings.screening.model == "rpa":
-        plan = Plan.of(system.problem, settings.screening)
+        plan = Plan.of(system.problem.as_stored, settings.screening)
         rows["head shift"] = "not known before the RPA" if settings.kernel.head_shift is None else rows["head shift"]
         rows["RPA screening"] = f"{plan}; {size_text(BASE + plan.memory(BATCH_BYTES))} on each rank"
         for warning in plan.warnings():

@@ -1,7 +1,7 @@
 """`parbse run`: the stages of a job in order, each skipped if the output folder has its result already."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,17 +9,22 @@ from typing import Any
 import numpy as np
 
 from parbse.accuracy.search import PointSearch
+from parbse.crystal.lattice import KGrid
 from parbse.errors import InputError
 from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.build import build
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
+from parbse.kpoints.choice import Maker
 from parbse.output.optics import Transitions
 from parbse.output.result import Result
 from parbse.output.tables import summary_text
 from parbse.parallel.team import Team
+from parbse.screening.rpa.plan import Plan
+from parbse.screening.table import DielectricTable
 from parbse.solvers.adapter import on_root
 from parbse.sources.opening import data_files
+from parbse.sources.problem import Problem
 from parbse.workflow import report
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.folder import Folder
@@ -31,11 +36,28 @@ from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State, fingerprint
 
 
+@dataclass
+class Series:
+    """What the jobs on several grids share: the bases, and rank 0's folder for the screening."""
+
+    maker: Maker
+    folder: Folder | None
+    fresh: bool
+
+
 class Job:
     """All ranks make one and call its methods together. Only rank 0's `state` and `folder` are filled."""
 
-    def __init__(self, keys: Mapping[str, Any], team: Team, output: Path | None = None, fresh: bool = False) -> None:
+    def __init__(
+        self,
+        keys: Mapping[str, Any],
+        team: Team,
+        output: Path | None = None,
+        fresh: bool = False,
+        series: Series | None = None,
+    ) -> None:
         self.team, self._keys, self._output, self._fresh = team, keys, output, fresh
+        self._series, self._maker = series, series.maker if series else Maker(team)
         self.state = State()
         self.folder: Folder | None = None
         self._dipoles_xn = np.zeros((3, 0))
@@ -68,9 +90,7 @@ class Job:
         if keys["source.kind"] == "model1d":
             check_model_size(Settings.from_keys(keys), team)
         with team.monitor.stage("read"):
-            self.settings, self.system = prepare(
-                keys, team, lambda plan, problem: screening_stage(plan, problem, self._open_folder(), self._fresh, team)
-            )
+            self.settings, self.system = prepare(keys, team, self._screening, maker=self._maker)
         team.monitor.say(report.description(self.settings, self.system, team.size))
         return self
 
@@ -95,6 +115,11 @@ class Job:
         state.fits, state.error_estimate, self._guess_sn = fitted.fits, fitted.error, fitted.guess_sn
         self._effort.matvecs += search.matvecs
         return fitted.hamiltonian
+
+    def _screening(self, plan: Plan, problem: Problem, dense: KGrid | None) -> DielectricTable:
+        series = self._series
+        folder, fresh = (series.folder, series.fresh) if series else (self._open_folder(), self._fresh)
+        return screening_stage(plan, problem, dense, self._maker, folder, fresh, self.team)
 
     def _open_folder(self) -> Folder | None:
         """Not before the input has been checked, so that a refused run leaves nothing behind."""

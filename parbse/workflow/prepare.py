@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,27 +11,33 @@ import numpy as np
 from parbse import limits
 from parbse.crystal import bands
 from parbse.crystal.convergence import check_eigenstates
+from parbse.crystal.lattice import KGrid
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.orbitals import Orbitals
 from parbse.crystal.quasiparticles import quasiparticle_energies
+from parbse.crystal.states import Crystal
 from parbse.errors import InputError
-from parbse.input.settings import Settings
+from parbse.input.settings import Kpoints, Settings
+from parbse.kpoints.choice import Maker, wanted_grid
+from parbse.kpoints.doubts import grid_warnings
 from parbse.parallel.memory import require
 from parbse.parallel.team import Team
 from parbse.screening.choice import check_screening, choose_interaction, default_model, wanted_coulomb
 from parbse.screening.coulomb import Coulomb
 from parbse.screening.interaction import Interaction
 from parbse.screening.rpa.plan import Plan
+from parbse.screening.rpa.refinement import dense_grid
 from parbse.screening.table import DielectricTable
 from parbse.sources.opening import open_problem
 from parbse.sources.problem import Problem
 from parbse.system import System
 from parbse.units import HARTREE
+from parbse.workflow.resources import check_grid_size
 
 DEFAULT_SPAN = 12.0  # eV above the gap that the spectrum covers
 
 
-Rpa = Callable[[Plan, Problem], DielectricTable]
+Rpa = Callable[[Plan, Problem, KGrid | None], DielectricTable]  # the grid is a denser one, for the smallest q
 
 
 def with_defaults(keys: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
@@ -45,36 +52,51 @@ def with_defaults(keys: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
 
 
 def prepare(
-    keys: Mapping[str, Any], team: Team, rpa: Rpa | None = None, screened: bool = True
+    keys: Mapping[str, Any], team: Team, rpa: Rpa | None = None, screened: bool = True, maker: Maker | None = None
 ) -> tuple[Settings, System]:
     """`rpa` computes that screening; without it, a rough W stands in. Without `screened` there is no W at all.
 
     Whatever can be refused is refused before the RPA starts.
     """
-    problem = open_problem(keys)
-    states, keys = problem.states, with_defaults(keys, problem)
-    _check_grid_size(problem, team)
-    team.from_root(problem.check_files)
-    coulomb, vacuum_warnings = wanted_coulomb(keys, problem, problem.screening)
+    stored, maker = open_problem(keys), maker or Maker(team)
+    keys = with_defaults(keys, stored)
+    grid = _checked_grid(Settings.from_keys(keys), stored, team)
+    team.from_root(stored.check_files)
+    coulomb, vacuum_warnings = wanted_coulomb(keys, replace(stored, grid=grid), stored.screening)
     settings = Settings.from_keys(
         {"spectrum.directions": _directions(coulomb), **keys, "kernel.truncation": coulomb.truncation}
     )
-    window = bands.choose_window(states, settings.bands.valence, settings.bands.conduction)
-    band_warnings = team.from_root(lambda: check_eigenstates(problem, window))
-    energies_kn = _energies(settings, problem, window, team)
+    window = bands.choose_window(stored.states, settings.bands.valence, settings.bands.conduction)
+    band_warnings = team.from_root(lambda: check_eigenstates(stored, window))
+    check_screening(settings, stored, stored.screening, coulomb)
+    exchange, direct, table = settings.kernel.exchange, settings.kernel.direct and screened, stored.screening
+    plan = Plan.of(stored, settings.screening) if settings.screening.model == "rpa" and direct else None
+
+    on_grid = partial(maker.on, stored, wanted=window.bands, tolerance=settings.kpoints.band_tolerance)
+    problem = on_grid(grid)
+    states = problem.states
+    bands.choose_window(states, window.valence, window.conduction)  # a finer grid may show that it is a metal
+    energies_kn = _energies(settings, problem, window, on_grid, team)
     settings = _with_spectrum_range(settings, _direct_gap(energies_kn, window) * HARTREE)
-    check_screening(settings, problem, problem.screening, coulomb)
-    for warning in (*problem.warnings, *band_warnings, *vacuum_warnings, *bands.degeneracy_warnings(states, window)):
+    cuts = bands.degeneracy_warnings(states if grid.whole is not grid else stored.states, window)
+    for warning in (
+        *problem.warnings,
+        *band_warnings,
+        *vacuum_warnings,
+        *cuts,
+        *grid_warnings(settings, problem, window),
+    ):
         team.monitor.warn(warning)
 
-    exchange, direct, table = settings.kernel.exchange, settings.kernel.direct and screened, problem.screening
     if settings.screening.model == "rpa":
-        table = rpa(Plan.of(problem, settings.screening), problem) if direct and rpa else None
+        dense = dense_grid(stored, coulomb) if states.expansion and coulomb.dimension else None
+        table = rpa(plan, stored, dense) if plan and rpa else None
     interaction = choose_interaction(settings, problem, table, coulomb, direct, team)
     _check_interaction_size(interaction, direct, team)
 
     opposite_k = problem.grid.opposite
-    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.reach, interaction.reach)
+    margin = max(interaction.reach, 2 * states.expansion.overreach if states.expansion else 0)
+    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.reach, margin)
     may_be_real = np.allclose(energies_kn, energies_kn[opposite_k], rtol=0, atol=1e-6)
     orbitals = Orbitals(problem, window, mesh, team, may_be_real)
     if orbitals.real:
@@ -91,13 +113,14 @@ def prepare(
     return settings, system
 
 
-def _check_grid_size(problem: Problem, team: Team) -> None:
-    """Every rank holds the unfolding and the energies of all k-points."""
-    size = problem.grid.size * (300 + 40 * min(problem.states.energies_kn.shape[1], 32))
-    require(
-        size, f"the tables of the {problem.grid} k-grid", "Use fewer k-points, or ranks to a host.", team.neighbours
-    )
-    problem.unfolding  # noqa: B018  # refuses a grid that the file does not fill, before anything else builds on it
+def _checked_grid(settings: Settings, stored: Problem, team: Team) -> KGrid:
+    if isinstance(stored.screening, Interaction) and settings.kpoints != Kpoints():
+        raise InputError("the 1D model makes its own k-points. Remove [kpoints], and set source.kpoints.")
+    grid = wanted_grid(settings.kpoints, stored)
+    check_grid_size(settings, grid, stored.states, team)
+    # Refuses a file that does not fill its grid, before anything builds on it. For a patch, a part may be enough.
+    (replace(stored, grid=grid) if grid != stored.grid and stored.grid.holds(grid) else stored).unfolding  # noqa: B018
+    return grid
 
 
 def _check_interaction_size(interaction: Interaction, direct: bool, team: Team) -> None:
@@ -116,11 +139,17 @@ def _directions(coulomb: Coulomb) -> tuple[str | tuple[float, ...], ...]:
     )
 
 
-def _energies(settings: Settings, problem: Problem, window: bands.Window, team: Team) -> np.ndarray:
+def _energies(
+    settings: Settings, problem: Problem, window: bands.Window, on_grid: Callable[[KGrid], Problem], team: Team
+) -> np.ndarray:
+    def holding(grid: KGrid) -> Crystal:
+        stored = problem.as_stored
+        return stored if stored.grid.holds(grid) or problem.states.expansion is None else on_grid(grid)
+
     chosen = settings.bands
     stretch = (chosen.valence_stretch, chosen.conduction_stretch)
     if problem.energies is not None:
-        energies_kn, notes = quasiparticle_energies(problem.energies, problem, window, team)
+        energies_kn, notes = quasiparticle_energies(problem.energies, problem, window, holding, team)
         for note in notes:
             team.monitor.say(note)
     elif stretch != (1, 1) and not problem.states.absolute_energies:

@@ -5,10 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from parbse.accuracy.probes import LOW_STATES, PEAKS
+from parbse.crystal.lattice import KGrid
+from parbse.crystal.states import States
 from parbse.errors import InputError
 from parbse.hamiltonian.build import precision
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, fit_sides
 from parbse.input.settings import Settings
+from parbse.kpoints.patch import Patch
 from parbse.parallel.memory import headroom, require, resident_memory, size_text
 from parbse.parallel.team import Team
 from parbse.solvers.davidson import GUARD, basis_size
@@ -42,16 +45,22 @@ def demand(settings: Settings, system: System, counts: Mapping[str, int], ranks:
     """For the busiest rank."""
     window, points, dimension = system.window, system.grid.size, system.dimension
     kernel, solver = precision(settings).itemsize, 8 if system.orbitals.real else 16
+    places = system.grid.box.grid.size if isinstance(system.grid, Patch) else points
     narrow, wide = sorted((window.valence, window.conduction))
     packing, table, orbitals = 1 + system.orbitals.real, 0.0, 0.0
     terms = [fit_sides(window, coupling) for coupling in (False, True)]
     for rows, columns in (term for term in terms if term[0] in counts):
         tiles = Layout(counts[rows], counts[columns], packing, ranks).tiles
         blocks, width = (max(len(tile[side]) for tile in tiles) for side in (0, 1))
-        table += blocks * LANES * width * packing * points * kernel / 2
+        table += blocks * LANES * width * packing * places * kernel / 2
         bands = (wide, narrow) if rows != columns else (window.size, window.size + narrow)
         lanes = LANES * (blocks * bands[0] + math.ceil(width / LANES) * bands[1] + 2 * narrow + LANES)
         orbitals += lanes * points * kernel
+    if (expansion := system.problem.states.expansion) is not None:
+        functions, operations = len(expansion.functions_mag), len(system.problem.symmetry.rotations)
+        orbitals += (
+            16 * functions * (system.problem.states.energies_kn.size / ranks + operations * sum(counts.values()))
+        )
     if "exchange" in counts:
         orbitals += counts["exchange"] * window.size * points * kernel / ranks
     if settings.isdf.method == "none":
@@ -81,6 +90,17 @@ def check_model_size(settings: Settings, team: Team) -> None:
     vectors, root_extra = _vector_bytes(settings, dimension, 8, settings.kernel.coupling, team.size)
     what = f"the vectors of the 1D model on {points:,} k-points"
     require(vectors + root_extra / team.neighbours, what, "Lower source.kpoints, or use more hosts.", team.neighbours)
+
+
+def check_grid_size(settings: Settings, grid: KGrid, states: States, team: Team) -> None:
+    """Every rank holds the unfolding and the energies of all k-points. Making them takes time, so vectors count too."""
+    grid.check_size()
+    size = grid.size * (300.0 + 40 * min(states.energies_kn.shape[1], 32))
+    if settings.kpoints.grid is not None:
+        bands = min(settings.bands.valence, states.occupied) * min(settings.bands.conduction, states.empty)
+        size = max(size, _vector_bytes(settings, grid.size * bands, 8, settings.kernel.coupling, team.size)[0])
+    remedy = "Use fewer k-points, a patch, or fewer ranks to a host."
+    require(size, f"the tables and vectors of the {grid} k-grid", remedy, team.neighbours)
 
 
 def check_memory(settings: Settings, system: System, counts: Mapping[str, int], team: Team) -> None:

@@ -76,8 +76,12 @@ class State:
 
 def fingerprint(settings: Settings, files: list[Path], lowered: bool) -> str:
     """A digest of all that decides the Hamiltonian: the keys that bear on it, and the content of the files."""
-    tables = {name: asdict(getattr(settings, name)) for name in ("source", "bands", "screening", "kernel", "isdf")}
+    tables = {
+        name: asdict(getattr(settings, name)) for name in ("source", "kpoints", "bands", "screening", "kernel", "isdf")
+    }
     del tables["source"]["velocities"], tables["source"]["buffer_bands"]
+    if settings.kpoints.patch is not None:
+        tables["kpoints"]["patch"]["radius"] = f"{settings.kpoints.patch['radius']:.10g}"
     if settings.isdf.points is not None:
         del tables["isdf"]["tolerance"]
     if settings.screening.cutoff is None:

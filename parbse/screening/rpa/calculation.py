@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from parbse.crystal.states import Crystal
 from parbse.errors import InputError
 from parbse.parallel.memory import require
 from parbse.parallel.partition import block
@@ -13,7 +14,7 @@ from parbse.screening.coulomb import Coulomb
 from parbse.screening.dyson import inverse_dielectric
 from parbse.screening.rpa.plan import Plan
 from parbse.screening.rpa.response import Response
-from parbse.screening.rpa.stars import Pairs
+from parbse.screening.rpa.stars import Pairs, Stars
 from parbse.screening.table import DielectricTable, OpticalLimit
 
 BATCH_BYTES = 2**27  # of the sums that a rank holds
@@ -38,11 +39,12 @@ def rpa_table(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], 
     return as_table(plan, done)
 
 
-def as_table(plan: Plan, done: Progress) -> DielectricTable:
+def as_table(plan: Plan, done: Progress, stars: list[int] | None = None) -> DielectricTable:
+    """Of the first q-points, or of these."""
     matrices = done.matrices
     return DielectricTable(
         name="the RPA",
-        qpoints=plan.stars.qpoints[: len(matrices)],
+        qpoints=plan.stars.qpoints[stars or slice(len(matrices))],
         vectors=plan.vectors_gx,
         read=lambda index: (plan.vectors_gx, matrices[index].astype(complex)),
         symmetry=plan.stars.symmetry,
@@ -50,6 +52,22 @@ def as_table(plan: Plan, done: Progress) -> DielectricTable:
         approach=_approach(plan),
         optical=done.optical,
     )
+
+
+def responses(
+    crystal: Crystal, stars: Stars, vectors_gx: np.ndarray, bands: int, wanted: list[int], team: Team
+) -> np.ndarray:
+    """χ₀ at a few stars, bordered as `Response` has it."""
+    response, wanted_i = Response(crystal, stars, vectors_gx, bands), np.isin(stars.star_i, wanted)
+    sums_qgg = np.zeros((len(wanted), len(vectors_gx) + 3, len(vectors_gx) + 3), complex)
+    for pairs in team.monitor.track(list(_share(stars.pairs(np.flatnonzero(wanted_i)), team))):
+        response.add(pairs, dict(zip(wanted, sums_qgg, strict=True)), lambda _: None)
+    team.monitor.cost.flops += response.flops
+    return np.array(list(map(response.completed, wanted, team.sum(sums_qgg))))
+
+
+def optical_limit(bordered_gg: np.ndarray) -> OpticalLimit:
+    return OpticalLimit(bordered_gg[-3:, -3:].real, np.vstack([np.zeros(3), bordered_gg[1:-3, -3:]]))
 
 
 def _sum(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]) -> None:
@@ -73,11 +91,10 @@ def _sum(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]
         inverse_qgg = np.zeros((len(batch), size - 3, size - 3), np.complex64)
         optical = None
         if batch.start == 0:
-            chi_gg = response.completed(0, sums_qgg[0])
-            optical = OpticalLimit(chi_gg[-3:, -3:].real, np.vstack([np.zeros(3), chi_gg[1:-3, -3:]]))
+            optical = optical_limit(response.completed(0, sums_qgg[0]))
         for index in block(len(batch), team.size, team.rank):
             chi_gg = response.completed(batch[index], sums_qgg[index])[:-3, :-3]
-            inverse_qgg[index] = _inverse(plan, stars.qpoints[batch[index]], chi_gg, optical)
+            inverse_qgg[index] = inverse_at(plan, stars.qpoints[batch[index]], chi_gg, optical)
         done.matrices += list(team.sum(inverse_qgg))
         done.optical = done.optical or optical
         after_batch()
@@ -106,7 +123,7 @@ def _approach(plan: Plan) -> np.ndarray:
     return SMALL_Q * np.linalg.inv(plan.crystal.lattice.reciprocal)[0]
 
 
-def _inverse(plan: Plan, q: np.ndarray, chi_gg: np.ndarray, optical: OpticalLimit | None) -> np.ndarray:
+def inverse_at(plan: Plan, q: np.ndarray, chi_gg: np.ndarray, optical: OpticalLimit | None) -> np.ndarray:
     if not q.any():
         assert optical is not None
         q, chi_gg = _approach(plan), chi_gg.copy()

@@ -40,7 +40,9 @@ class Plan:
                 f"screening.grid is {q_grid}, which does not divide the {grid} grid of {states.name}. Change it."
             )
         vectors_gx = crystal.symmetry.closed(crystal.lattice.sphere(settings.radius))
-        return cls(crystal, bands, vectors_gx, q_grid, Stars(crystal, q_grid, vectors_gx))
+        return cls(
+            crystal, bands, vectors_gx, q_grid, Stars(grid, crystal.symmetry, crystal.lattice, q_grid, vectors_gx)
+        )
 
     def __str__(self) -> str:
         points = f"{len(self.stars.qpoints)} irreducible q-points of {self.q_grid}"

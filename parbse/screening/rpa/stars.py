@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.crystal.lattice import KGrid
-from parbse.crystal.states import Crystal
+from parbse.crystal.lattice import KGrid, Lattice
+from parbse.crystal.symmetry import Symmetry
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +29,15 @@ class Pairs:
 class Stars:
     """`qpoints` are irreducible. Vector i is `q_ix[i]`, which operation `back_i[i]` takes to qpoints[star_i[i]]."""
 
-    def __init__(self, crystal: Crystal, q_grid: KGrid, vectors_gx: np.ndarray) -> None:
-        self._grid, self._shape = crystal.grid, np.array(q_grid.shape)
-        self.symmetry = symmetry = crystal.symmetry.preserving(q_grid).preserving(crystal.grid.differences)
-        self.qpoints = crystal.lattice.shortest(symmetry.irreducible(q_grid))
+    def __init__(
+        self, grid: KGrid, symmetry: Symmetry, lattice: Lattice, q_grid: KGrid, vectors_gx: np.ndarray
+    ) -> None:
+        self._grid, self._shape = grid, np.array(q_grid.shape)
+        self.symmetry = symmetry = symmetry.preserving(q_grid).preserving(grid.differences)
+        self.qpoints = lattice.shortest(symmetry.irreducible(q_grid))
         self._reversed_s = np.repeat([False, True], len(symmetry.rotations))
         self._rotation_sxx = np.concatenate([symmetry.reciprocal, -symmetry.reciprocal])
-        self._cartesian_sxx = np.concatenate([sign * symmetry.cartesian(crystal.lattice) for sign in (1, -1)])
+        self._cartesian_sxx = np.concatenate([sign * symmetry.cartesian(lattice) for sign in (1, -1)])
         inverse_sxx = np.rint(np.linalg.inv(self._rotation_sxx)).astype(int)
         # After operation s, the element at G is that from origin_sg, times phase_sg.
         self._origin_sg = locate(vectors_gx @ inverse_sxx.mT, vectors_gx)
@@ -69,8 +71,8 @@ class Stars:
     def _fixing(self, star: int) -> np.ndarray:
         return np.flatnonzero(np.all(self._rotation_sxx @ self._steps_qx[star] == self._steps_qx[star], axis=1))
 
-    def pairs(self) -> list[Pairs]:
-        """One of each set of equivalent pairs. Over a star, the weights add up to 1.
+    def pairs(self, among_i: np.ndarray | slice = slice(None)) -> list[Pairs]:
+        """One of each set of equivalent pairs, for the vectors of all stars or some. Over a star, weights add up to 1.
 
         A shifted k-grid has less symmetry than the crystal. The stars still have all of it, which amounts to a sum
         over all images of that grid.
@@ -79,7 +81,7 @@ class Stars:
         images_sk = np.array([grid.index(grid.points @ rotation.T) for rotation in self._rotation_sxx])
         kept_s = np.all(images_sk >= 0, axis=1)
         images_sk = images_sk[kept_s]
-        images_si = locate(self._steps_ix @ self._rotation_sxx[kept_s].mT, self._steps_ix)
+        images_si = locate(self._steps_ix[among_i] @ self._rotation_sxx[kept_s].mT, self._steps_ix)
         share_i = 1 / (grid.size * np.bincount(self.star_i)[self.star_i])
         result = []
         for k, count in zip(*np.unique(images_sk.min(axis=0), return_counts=True), strict=True):

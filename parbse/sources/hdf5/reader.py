@@ -109,6 +109,7 @@ def _states(file: CheckedFile, lattice: Lattice, kpoints: np.ndarray) -> tuple[S
         doubt=file.attribute("doubt", "orbitals"),
         absolute_energies=bool(file.checked("orbitals/absolute_energies", default=True)),
         projectors=_projectors(file, lattice),
+        beyond_projectors=file.attribute("beyond_projectors", "orbitals"),
         polarisability=_polarisability(file),
     )
     return states, warnings

@@ -10,10 +10,11 @@ from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.screening.coulomb import Coulomb
-from parbse.screening.table import DielectricTable, OpticalLimit
+from parbse.screening.table import DielectricTable, OpticalLimit, overlaid
 from parbse.sources.hdf5.common import CheckedFile, read_crystal, read_symmetry, rows
 
 NAME, FORMAT, VERSION = "screening.h5", "parbse-screening", 1
+REFINED = "refined"  # the group with the smallest q from a denser k-grid
 DEFAULT_APPROACH = (1e-5, 0.0, 0.0)
 
 
@@ -21,37 +22,45 @@ def read_stored_screening(path: Path, partly: bool = False) -> DielectricTable:
     file = CheckedFile(path, "source.screening", FORMAT, VERSION)
     if not (partly or file.attribute("complete")):
         raise InputError(f"{path} is from a run that was stopped. Let that run go on to its end.")
-    return read_table(file, *read_crystal(file))
+    table = read_table(file, *read_crystal(file))
+    if partly or REFINED not in file:
+        return table
+    return overlaid(table, read_refinement(path), file.attribute("grid", REFINED))
 
 
-def read_table(file: CheckedFile, lattice: Lattice, symmetry: Symmetry) -> DielectricTable:
-    qpoints, name = file.checked("screening/qpoints", None, 3).astype(float), "screening/inverse_dielectric"
+def read_refinement(path: Path) -> DielectricTable:
+    file = CheckedFile(path, "source.screening", FORMAT, VERSION)
+    return read_table(file, *read_crystal(file), REFINED)
+
+
+def read_table(file: CheckedFile, lattice: Lattice, symmetry: Symmetry, group: str = "screening") -> DielectricTable:
+    qpoints, name = file.checked(f"{group}/qpoints", None, 3).astype(float), f"{group}/inverse_dielectric"
     width = file.shape(name)[-1]
     limits.check_limit(width, limits.G_VECTORS, f"G-vectors in {file.name}", "Check the file.")
     file.expect(name, len(qpoints), width, width)
-    lists = file.vector_lists("screening", len(qpoints), width)
+    lists = file.vector_lists(group, len(qpoints), width)
 
     def read(index: int) -> tuple[np.ndarray, np.ndarray]:
         used = slice(0, len(lists[index]))
         return lists[index].astype(int), file.read(name, index, used, used).astype(complex)
 
     optical = None
-    if "screening/optical_head" in file:
+    if f"{group}/optical_head" in file:
         origin = int(np.argmin(np.abs(qpoints).sum(axis=1)))
-        file.expect("screening/optical_wings", len(lists[origin]), 3)
-        optical = OpticalLimit(file.checked("screening/optical_head", 3, 3), file.read("screening/optical_wings"))
-    head = "screening/averaged_head"
+        file.expect(f"{group}/optical_wings", len(lists[origin]), 3)
+        optical = OpticalLimit(file.checked(f"{group}/optical_head", 3, 3), file.read(f"{group}/optical_wings"))
+    head = f"{group}/averaged_head"
     return DielectricTable(
         name=file.name,
         qpoints=qpoints,
         vectors=np.unique(np.concatenate(lists), axis=0).astype(int),
         read=read,
-        symmetry=read_symmetry(file, "screening", lattice) or symmetry,
-        coulomb=Coulomb.slab(lattice) if file.checked("screening/slab", default=False) else Coulomb(lattice),
-        approach=file.checked("screening/approach", 3, default=DEFAULT_APPROACH),
+        symmetry=read_symmetry(file, group, lattice) or symmetry,
+        coulomb=Coulomb.slab(lattice) if file.checked(f"{group}/slab", default=False) else Coulomb(lattice),
+        approach=file.checked(f"{group}/approach", 3, default=DEFAULT_APPROACH),
         averaged_head=float(file.checked(head)) if head in file else None,
         optical=optical,
-        warnings=file.lines("warnings", "screening"),
+        warnings=file.lines("warnings", group),
     )
 
 

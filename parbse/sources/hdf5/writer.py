@@ -44,8 +44,8 @@ def write_problem(file: h5py.File, problem: Problem, window: Window, settings: S
         }
     )
     _write_orbitals(file["orbitals"], problem, bands)
-    if states.doubt:
-        file["orbitals"].attrs["doubt"] = states.doubt
+    remarks = {"doubt": states.doubt, "beyond_projectors": states.beyond_projectors}
+    file["orbitals"].attrs.update({name: text for name, text in remarks.items() if text})
     if problem.warnings and states.mesh is None:  # a coarse mesh is seen again on reading
         file.attrs["warnings"] = "\n".join(problem.warnings)
     if states.projectors is not None:

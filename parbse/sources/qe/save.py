@@ -45,6 +45,7 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         velocities=lambda k, bands: projectors.velocities(kpoints[k], *plane_waves(k, bands), occupied - bands.start),
         unconverged=buffer_bands or 0,
         projectors=projectors,
+        beyond_projectors=run.beyond_projectors,
     )
     warnings = (
         f"{name} was run with {run.beyond_projectors}, which is non-local too. The velocities hold only the "
