@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import exact, solve, system_of
+from helpers import exact, solve, system_of, write_problem
+from support.references import abinit_reference
 
 from parbse import InputError
+from parbse.crystal.lattice import KGrid
 from parbse.sources.tables import read_energy_table
 from parbse.units import HARTREE
 
@@ -97,3 +99,45 @@ def test_a_cut_level_is_reported_with_the_nearest_whole_window(tiny):
     assert warning.endswith("bands.conduction = 4.")
     (warning,) = warnings(bands__valence=2)
     assert warning.endswith("bands.valence = 4.")
+
+
+def test_a_coarse_table_is_exact_at_its_points_and_keeps_levels_together(data, tmp_path):
+    case = abinit_reference(data / "silicon", "tda").input | {"kernel": {"interaction": "independent"}}
+    case["bands"] = {"valence": 4, "conduction": 4}
+    plain = system_of(case)
+    coarse_k = plain.grid.index(KGrid((2, 2, 2)).points)
+    given_kn = (
+        plain.energies_kn[coarse_k] + 0.03 * (np.arange(8) >= 4) + 0.004 * np.sin(30 * plain.energies_kn[coarse_k])
+    )
+    table = write_table(tmp_path / "gw.txt", plain.grid.points[coarse_k], given_kn)
+    carried_kn = system_of(case, bands__energies=table).energies_kn
+    assert carried_kn[coarse_k] == pytest.approx(given_kn, abs=1e-7)
+    assert np.diff(carried_kn)[np.diff(plain.energies_kn) < 1e-7] == pytest.approx(0, abs=1e-6)
+
+    # A correction that is linear in the energy is known everywhere, and bands above the table take its last one's.
+    linear_kn = np.where(np.arange(8) < 4, 1.05 * plain.energies_kn - 0.02, 1.1 * plain.energies_kn)
+    write_table(table, plain.grid.points[coarse_k], linear_kn[coarse_k, :6])
+    carried_kn = system_of(case, bands__energies=table).energies_kn
+    assert carried_kn[:, :6] == pytest.approx(linear_kn[:, :6], abs=2e-5)
+    assert np.ptp((carried_kn - plain.energies_kn)[:, 5:], axis=1) == pytest.approx(0, abs=1e-9)
+
+
+def test_corrections_follow_bands_through_a_crossing(tmp_path):
+    """Two empty bands of different orbitals, with equal kinetic energy and equal mean, cross between coarse points."""
+    k = np.arange(16) / 16
+    first_k, second_k = 0.3 + 0.05 * np.cos(2 * np.pi * k + 0.3), 0.3 - 0.05 * np.cos(2 * np.pi * k + 0.3)
+    energies_kn = np.column_stack([0 * k, first_k, second_k])
+    order_kn, kpoints = np.argsort(energies_kn), np.outer(k - np.rint(k), [1, 0, 0])
+    waves = [(0, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)]
+    orbitals_ng = np.array([[2**0.5, 0, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 0, 1, 1]], complex) / 2**0.5
+    orbitals = {"grid": (16, 1, 1), "kpoints": kpoints, "energies": np.sort(energies_kn), "occupied": 1}
+    case = write_problem(
+        tmp_path / "crossing.h5",
+        crystal={"lattice": np.diag([200.0, 6, 6])},  # so long that the periodic parts are the same in every zone
+        orbitals=orbitals | {"gvectors": waves, "coefficients": orbitals_ng[order_kn]},
+    )
+    truth_kn = np.take_along_axis(energies_kn + np.array([0, 0.02, 0.04]), order_kn, axis=1)
+    table = write_table(tmp_path / "gw.txt", kpoints[::4], truth_kn[::4])
+    carried_kn = system_of(case, kernel__interaction="independent", bands__energies=table).energies_kn
+    inside = np.abs(kpoints[:, 0]) <= 0.25
+    assert carried_kn[inside] == pytest.approx(truth_kn[inside], abs=2e-4)

@@ -1,8 +1,9 @@
 """Quasiparticle energies from a table: as they are on the k-grid itself, or carried to it from a coarser one.
 
-What is carried is the correction to the Kohn-Sham energy. On each side of the gap its trend with energy is taken
-out first. The rest is interpolated linearly in k, each band taking from the bands of a coarse point as much as it
-overlaps with them, so that it is followed through crossings.
+What is carried is the correction to the Kohn-Sham energy. On each side of the gap its trend with that energy, and with
+the kinetic energy, which tells how localised a state is, is taken out first. The rest is interpolated linearly in k,
+each band taking from the bands of a coarse point as much as it overlaps with them, so that it is followed through
+crossings.
 """
 
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from parbse.parallel.team import Team
 
 REMEMBERED = 256  # coarse points
 SHARPNESS = 2  # the power of |overlap|², which keeps the small admixtures between any two k-points from counting
+DAMPING = 1e-3
 UNMATCHED = 1e-3  # a band that overlaps with none of the table's keeps its place in their order
 
 
@@ -51,14 +53,23 @@ def quasiparticle_energies(
         rows_kn = _rows(table, crystal, crystal.grid, window.bands)
         if np.all(rows_kn >= 0):
             return table.energies[rows_kn], []
-    grid = crystal.symmetry.filled_grid(np.unique(table.kpoints, axis=0)) if len(table.bands) else None
-    grid = grid or crystal.as_stored.grid
+    grid = _grid_of(table, crystal) or crystal.as_stored.grid
     coarse = _CoarseCorrections(table, grid, on_grid(grid), crystal, window)
     parents = np.unique(crystal.unfolding.parent)
     corrections_kn = np.zeros((len(states.kpoints), window.size))
     for k in team.monitor.track(parents[block(len(parents), team.size, team.rank)].tolist()):
         corrections_kn[k] = coarse.at(k)
     return (states.energies_kn[:, window.bands] + team.sum(corrections_kn))[crystal.unfolding.parent], coarse.notes()
+
+
+def _grid_of(table: EnergyTable, crystal: Crystal) -> KGrid | None:
+    """Not a line or a plane that breaks the symmetry: that is what is left of a table with missing rows."""
+    symmetry = crystal.symmetry
+    grid = symmetry.filled_grid(np.unique(table.kpoints, axis=0)) if len(table.bands) else None
+    if grid is None or min(grid.shape) > 1:
+        return grid
+    own, stored = (len(symmetry.preserving(each.differences).rotations) for each in (grid, crystal.as_stored.grid))
+    return grid if own >= stored else None
 
 
 def _rows(table: EnergyTable, crystal: Crystal, grid: KGrid, bands: slice) -> np.ndarray:
@@ -68,6 +79,13 @@ def _rows(table: EnergyTable, crystal: Crystal, grid: KGrid, bands: slice) -> np
         rows = np.flatnonzero(table.bands == crystal.states.first_band + bands.start + column)
         rows_kn[:, column] = np.append(rows, -1)[crystal.symmetry.unfold(table.kpoints[rows], grid).parent]
     return rows_kn
+
+
+def _slopes(traits_st: np.ndarray, values_s: np.ndarray) -> np.ndarray:
+    """By least squares. The second trait is damped, as a small table may hardly tell it from the first."""
+    traits_st = traits_st - traits_st.mean(axis=0)
+    normal_tt = traits_st.T @ traits_st
+    return np.linalg.solve(normal_tt + np.diag([1e-9, 1e-9 + DAMPING * normal_tt[1, 1]]), values_s @ traits_st)
 
 
 class _CoarseCorrections:
@@ -93,15 +111,19 @@ class _CoarseCorrections:
                 f"corrections from. Add a column kohn_sham_eV, or use a grid that is part of the {crystal.grid} one."
             )
         self._empty_n = np.arange(bands.start, bands.stop) >= states.occupied
-        self._rest_kn, self._slope_n = table.energies[rows_kn] - kohn_sham_kn, np.zeros(len(self._empty_n))
-        own_kn = states.energies_kn[crystal.unfolding.parent[self._nearest_k], bands]
-        kohn_sham_kn = kohn_sham_kn + np.median(own_kn - kohn_sham_kn)  # to the orbitals' zero
-        for side_n in (self._empty_n, ~self._empty_n):
-            energies = kohn_sham_kn[:, side_n] - kohn_sham_kn[:, side_n].mean()
-            self._slope_n[side_n] = np.sum(energies * self._rest_kn[:, side_n]) / (np.sum(energies**2) + 1e-9)
-        self._rest_kn -= self._slope_n * kohn_sham_kn
         stored = lru_cache(REMEMBERED)(partial(read_checked, states, bands=bands))
         self._orbitals = lru_cache(REMEMBERED)(partial(crystal.unfolded, read=stored))
+
+        parent_k, self._given_kn = crystal.unfolding.parent[self._nearest_k], table.energies[rows_kn] - kohn_sham_kn
+        kohn_sham_kn = kohn_sham_kn + np.median(
+            states.energies_kn[parent_k, bands] - kohn_sham_kn
+        )  # the orbitals' zero
+        kinetic = {k: self._kinetic((states.kpoints[k], *stored(k))) for k in set(parent_k.tolist())}
+        traits_knt = np.stack([kohn_sham_kn, [kinetic[k] for k in parent_k]], axis=-1)
+        self._slope_nt = np.zeros(traits_knt.shape[1:])
+        for side_n in (self._empty_n, ~self._empty_n):
+            self._slope_nt[side_n] = _slopes(traits_knt[:, side_n].reshape(-1, 2), self._given_kn[:, side_n].ravel())
+        self._rest_kn = self._given_kn - np.sum(self._slope_nt * traits_knt, axis=-1)
 
     def at(self, k: int) -> np.ndarray:
         """For the window at a stored point."""
@@ -109,17 +131,16 @@ class _CoarseCorrections:
         point, origin = states.kpoints[k], np.divide(grid.shift, grid.shape)
         corners = self._stencil.corners(point - origin)
         energies_n = states.energies_kn[k, bands]
-        rest_n, fine = np.zeros(len(energies_n)), None
-        for corner, share in corners.items():
-            node = int(grid.index(origin + corner))
-            if len(corners) == 1:
-                rest_n += self._rest_kn[node]
-            else:
-                fine = fine or (point, *read_checked(states, k, bands))
-                rest_n += share * self._weights(fine, origin + corner, node) @ self._rest_kn[node]
+        nodes = grid.index(origin + np.array(list(corners))).tolist()
+        corrections_n = self._given_kn[nodes[0]]
+        if len(corners) > 1:
+            fine = (point, *read_checked(states, k, bands))
+            corrections_n = self._slope_nt[:, 0] * energies_n + self._slope_nt[:, 1] * self._kinetic(fine)
+            for (corner, share), node in zip(corners.items(), nodes, strict=True):
+                corrections_n += share * self._weights(fine, origin + corner, node) @ self._rest_kn[node]
         level_nn = np.abs(energies_n[:, None] - energies_n) < SAME_LEVEL
         level_nn &= self._empty_n[:, None] == self._empty_n
-        corrections_n = level_nn @ (rest_n + self._slope_n * energies_n) / level_nn.sum(axis=1)
+        corrections_n = level_nn @ corrections_n / level_nn.sum(axis=1)
         return corrections_n[np.clip(np.arange(window.start, window.stop), bands.start, bands.stop - 1) - bands.start]
 
     def notes(self) -> list[str]:
@@ -133,6 +154,10 @@ class _CoarseCorrections:
         if window.start < bands.start:
             notes.append(f"bands below {first + bands.start}, the first in {name}, take its correction at each k-point")
         return notes
+
+    def _kinetic(self, orbitals: PlaneWaves) -> np.ndarray:
+        point, vectors_gx, coefficients_nag = orbitals
+        return np.sum(np.abs(coefficients_nag) ** 2, axis=1) @ self._crystal.lattice.length(point + vectors_gx) ** 2 / 2
 
     def _weights(self, fine: PlaneWaves, corner: np.ndarray, node: int) -> np.ndarray:
         """[fine band, coarse band], from the overlaps of their periodic parts."""
