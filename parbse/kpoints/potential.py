@@ -40,7 +40,10 @@ def recovered_hamiltonian(crystal: Crystal, team: Team) -> KohnSham:
     order = np.argsort(-np.bincount(crystal.unfolding.parent, minlength=len(states.kpoints)), kind="stable")
     bands = min(states.trusted, states.occupied + EMPTY_BANDS)
     require(
-        24.0 * POINTS * bands * mesh.size / team.size, "finding the local potential", "Use more ranks.", team.neighbours
+        (24.0 * POINTS * bands / team.size + 16 * STEPS) * mesh.size,
+        "finding the local potential",
+        "Use more ranks.",
+        team.neighbours,
     )
     hamiltonian = replace(hamiltonian, potential_r=_fitted(crystal, hamiltonian, order[:POINTS], bands, team))
 
@@ -91,14 +94,16 @@ def _fitted(crystal: Crystal, hamiltonian: KohnSham, points: np.ndarray, bands: 
 
     density_r = allowed(team.sum(sum((densities(u_nar).sum(axis=0) for _, u_nar in orbitals), np.zeros(mesh.size))))
     preconditioner_r = 1 / (np.abs(density_r) + FLOOR * density_r.mean())
-    potential_r, direction_r, previous = np.zeros(mesh.size), np.zeros(mesh.size), 1.0
+    potential_r, (directions_sr, images_sr) = np.zeros(mesh.size), np.zeros((2, STEPS, mesh.size))
     residual_r = pulled_back([target_nag for *_, target_nag in equations])
-    for _ in team.monitor.track(range(STEPS)):
-        descent_r = allowed(preconditioner_r * residual_r)
-        direction_r, previous = descent_r + (size := descent_r @ residual_r) / previous * direction_r, size
+    for step in team.monitor.track(range(STEPS)):
+        # Conjugate to all earlier ones. The short recurrence amplifies rounding, and the rank count would show.
+        direction_r = allowed(preconditioner_r * residual_r)
+        direction_r -= (images_sr @ direction_r) @ directions_sr
         image_r = normal(direction_r)
-        step = size / (direction_r @ image_r)
-        potential_r, residual_r = potential_r + step * direction_r, residual_r - step * image_r
+        directions_sr[step], images_sr[step] = np.array([direction_r, image_r]) / np.sqrt(direction_r @ image_r)
+        length = directions_sr[step] @ residual_r
+        potential_r, residual_r = potential_r + length * directions_sr[step], residual_r - length * images_sr[step]
     return team.share(potential_r)
 
 
