@@ -29,12 +29,12 @@ class Transitions:
     weight_xxb: np.ndarray
 
     @classmethod
-    def binned(cls, energies_n: np.ndarray, dipoles_xn: np.ndarray) -> "Transitions":
+    def binned(cls, energies_n: np.ndarray, dipoles_xn: np.ndarray, factor_n: np.ndarray | float = 1) -> "Transitions":
         energy_b, step = np.linspace(energies_n.min(), energies_n.max() + 1e-6, BINS, retstep=True)
         lower_n, fraction_n = np.divmod((energies_n - energy_b[0]) / step, 1)
         lower_n, weight_xxb = lower_n.astype(int), np.empty((3, 3, BINS))
         for a, b in zip(*np.triu_indices(3), strict=True):
-            weight_n = (dipoles_xn[a] * dipoles_xn[b].conj()).real
+            weight_n = factor_n * (dipoles_xn[a] * dipoles_xn[b].conj()).real
             shares = (
                 np.bincount(lower_n, weight_n * (1 - fraction_n), BINS),
                 np.bincount(lower_n + 1, weight_n * fraction_n, BINS),

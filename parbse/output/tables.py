@@ -1,7 +1,9 @@
 """The results as text."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,10 +54,24 @@ def summary_text(result: Result) -> str:
         f"  largest eps2_{label}: {eps.imag[peak]:.4g} at {result.energy[peak]:.2f} eV",
         f"  ISDF error estimate: {1000 * summary['error_estimate_eV']:.2g} meV",
         f"  Lanczos: {steps} steps, the last fifth of which changed eps2 by {summary['spectrum_change']:.2%}",
+        *_kpoint_lines(summary),
         f"  {duration(summary['total_seconds'])}, {summary['matvecs']} matvecs, "
         f"{max(summary['peak_memory_MB']):.0f} MB on the largest of {summary['ranks']} rank(s)",
     ]
     return "\n".join(lines)
+
+
+def _kpoint_lines(summary: dict[str, Any]) -> Iterator[str]:
+    if patch := summary["patch"]:
+        yield f"  patch: eps2 is valid only near the edge, below {patch['valid_below_eV']:.2f} eV, and eps1 nowhere"
+    if error := summary["grid_error"]:
+        words = {True: "converged", False: "NOT CONVERGED"}
+        parts = [f"eps2 at this broadening is {words[error['spectrum_trusted']]} (error about {error['spectrum']:.1%})"]
+        if error["exciton_eV"] is not None:
+            size = float(f"{1000 * error['exciton_eV']:.2g}")
+            parts.append(f"the lowest exciton is {words[error['exciton_trusted']]} (about {round(size, 2):g} meV)")
+        trusted = error["spectrum_trusted"] and error["exciton_trusted"] is not False
+        yield f"  k-grid: {', '.join(parts)}" + "; see `parbse converge`" * (not trusted)
 
 
 def _write(path: Path, columns: dict[str, np.ndarray]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from parbse.accuracy.grid import Echo
 from parbse.accuracy.search import PointSearch
 from parbse.crystal.lattice import KGrid
 from parbse.errors import InputError
@@ -41,7 +42,7 @@ class Series:
     """What the jobs on several grids share: the bases, and rank 0's folder for the screening."""
 
     maker: Maker
-    folder: Folder | None
+    folder: Callable[[], Folder | None]  # opens it
     fresh: bool
 
 
@@ -99,14 +100,7 @@ class Job:
         settings, system, state, team = self.settings, self.system, self.state, self.team
         fits, search = team.share(state.fits), PointSearch(settings, system, team)
         check_memory(settings, system, {}, team)  # before any work; again when the points are known
-        with team.monitor.stage("dipoles"):
-            dipoles_xkvc, basis = system.orbitals.dipoles(team), Basis(system)
-            if team.is_root:
-                self._dipoles_xn = np.array([basis.reduce(dipole_kvc) for dipole_kvc in dipoles_xkvc])
-                state.transitions = Transitions.binned(system.transitions(), self._dipoles_xn)
-            else:
-                self._dipoles_xn = np.zeros((3, 0), basis.dtype)
-            del dipoles_xkvc
+        self._read_dipoles()
         counts = search.first_counts() if fits is None else {kind: len(fit) for kind, fit in fits.items()}
         check_memory(settings, system, counts, team)
         if fits is not None:
@@ -116,9 +110,20 @@ class Job:
         self._effort.matvecs += search.matvecs
         return fitted.hamiltonian
 
+    def _read_dipoles(self) -> None:
+        system, state = self.system, self.state
+        with self.team.monitor.stage("dipoles"):
+            dipoles_xkvc, basis = system.orbitals.dipoles(self.team), Basis(system)
+            if self.team.is_root:
+                self._dipoles_xn = np.array([basis.reduce(dipole_kvc) for dipole_kvc in dipoles_xkvc])
+                state.transitions = Transitions.binned(system.transitions(), self._dipoles_xn)
+                state.echo = Echo(system.grid, system.lattice).transitions(system.transitions(), self._dipoles_xn)
+            else:
+                self._dipoles_xn = np.zeros((3, 0), basis.dtype)
+
     def _screening(self, plan: Plan, problem: Problem, dense: KGrid | None) -> DielectricTable:
         series = self._series
-        folder, fresh = (series.folder, series.fresh) if series else (self._open_folder(), self._fresh)
+        folder, fresh = (series.folder(), series.fresh) if series else (self._open_folder(), self._fresh)
         return screening_stage(plan, problem, dense, self._maker, folder, fresh, self.team)
 
     def _open_folder(self) -> Folder | None:
@@ -135,6 +140,8 @@ class Job:
         count = min(max(wanted.count, int(unproven)), self.system.dimension)
         excitons_left, spectrum_left = team.share((stored < count, not spectrum.finished))
         if not (excitons_left or spectrum_left):
+            if team.share(state.echo is None):  # an earlier release's result
+                self._read_dipoles()
             return
         hamiltonian = self.hamiltonian()
         self._progressed = True

@@ -22,8 +22,7 @@ from parbse.system import System
 from parbse.units import BOHR
 from parbse.workflow.prepare import prepare
 from parbse.workflow.state import fingerprint
-
-SAME_ENERGY = 0.002  # eV; a picture of one member of such a level would be arbitrary
+from parbse.workflow.verdict import SAME_ENERGY
 
 
 def plot_spectra(

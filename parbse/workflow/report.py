@@ -21,6 +21,7 @@ from parbse.units import HARTREE
 from parbse.version import __version__
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State
+from parbse.workflow.verdict import kpoints_summary
 
 
 @dataclass
@@ -40,10 +41,18 @@ class Effort:
 
 def description(settings: Settings, system: System, ranks: int) -> str:
     kernel = settings.kernel.interaction + (", beyond Tamm-Dancoff" if system.coupling else "")
-    return (
-        f"parbse {__version__} on {ranks} rank(s): {system.grid} k-points, {system.window.valence} + "
-        f"{system.window.conduction} bands, dimension {system.dimension:,}, {kernel}\n" + screening_text(system)
-    )
+    grid, expansion = system.grid, system.problem.states.expansion
+    kpoints = f"{grid} k-points" if grid.whole is grid else f"a patch of {grid.size:,} of the {grid} k-points"
+    lines = [
+        f"parbse {__version__} on {ranks} rank(s): {kpoints}, {system.window.valence} + "
+        f"{system.window.conduction} bands, dimension {system.dimension:,}, {kernel}"
+    ]
+    if expansion is not None:
+        lines.append(
+            f"  the bands are made from the {system.problem.as_stored.grid} run in a basis of "
+            f"{len(expansion.functions_mag)} functions; their error is {1000 * expansion.error * HARTREE:.2g} meV"
+        )
+    return "\n".join([*lines, screening_text(system)])
 
 
 def usage(team: Team) -> dict[str, Any]:
@@ -118,6 +127,7 @@ def result(
         "error_estimate_eV": error,
         "lanczos_steps": spectrum.steps(),
         "spectrum_change": change,
+        **kpoints_summary(system, spectrum, excitons, monitor),
         "matvecs": effort.matvecs,
         "matvec_seconds": effort.matvec_seconds,
         **used,

@@ -6,8 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from parbse import limits
+from parbse.accuracy.grid import Echo
 from parbse.input.settings import Spectrum
-from parbse.output.polarisation import Components, Vector
+from parbse.output.polarisation import OFF_DIAGONAL, Components, Vector
+from parbse.output.result import Excitons
 from parbse.parallel.monitor import Monitor
 from parbse.solvers.lanczos import Chain
 from parbse.solvers.operator import Operator
@@ -76,10 +78,23 @@ class SpectrumStage:
     def dielectric(self) -> dict[str, np.ndarray]:
         for chain in self._chains():
             chain.check_positive()
-        responses = np.array(
-            [chain.response(self._z, n) for chain, n in zip(self._chains(), self.steps(), strict=True)]
-        )
-        return self._from_responses({label: weights @ responses for label, weights in self._components.weights.items()})
+        return self._from_responses(self._responses(self._z))
+
+    def grid_error(self, excitons: Excitons, exciton_error: float, below: float) -> float:
+        """Of eps2 up to an energy, relative to its norm: the echo, and the error of bound excitons. In eV."""
+        assert self._state.echo is not None
+        system, z = self._system, self._checked_z[: max(2, np.count_nonzero(self._checked_z.real * HARTREE <= below))]
+        echo_xxz, responses = Echo(system.grid, system.lattice).response(self._state.echo, z), self._responses(z)
+        bound_s = excitons.binding_energy > 0
+        slope_sz = (excitons.energy[bound_s, None] - z * HARTREE) ** -2.0
+        moved_xz = system.volume / (8 * np.pi) * exciton_error * excitons.strength[bound_s].T @ slope_sz
+        errors = [
+            np.linalg.norm([np.tensordot(tensor, echo_xxz).imag, np.diagonal(tensor) @ moved_xz.imag])
+            / max(np.linalg.norm(responses[label].imag), 1e-6 * max(map(np.linalg.norm, responses.values())), 1e-300)
+            for label, tensor in self._components.tensors.items()
+            if label not in OFF_DIAGONAL
+        ]
+        return float(min(max(errors), 1))
 
     def independent(self) -> dict[str, np.ndarray]:
         assert self._state.transitions is not None
@@ -87,6 +102,10 @@ class SpectrumStage:
         return self._from_responses(
             {label: np.tensordot(tensor, response_xxz) for label, tensor in self._components.tensors.items()}
         )
+
+    def _responses(self, z: np.ndarray) -> dict[str, np.ndarray]:
+        responses = np.array([chain.response(z, n) for chain, n in zip(self._chains(), self.steps(), strict=True)])
+        return {label: weights @ responses for label, weights in self._components.weights.items()}
 
     def _from_responses(self, responses: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """ε = 1 + 8π/(Ω N_k) Σ |t|² [1/(E - z) + 1/(E + z)]."""

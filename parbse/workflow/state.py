@@ -28,6 +28,7 @@ class State:
     fits: dict[str, Fit] | None = None
     error_estimate: float = 0.0  # Ha
     transitions: Transitions | None = None
+    echo: Transitions | None = None  # for the error of the k-grid
     chains: dict[Vector, Chain] = field(default_factory=dict)
     settled: dict[Vector, float] = field(default_factory=dict)  # the tolerance at which a chain was stopped
     excitons: Excitons | None = None
@@ -40,8 +41,9 @@ class State:
             file.create_group("fit", track_order=True).attrs["error_estimate"] = self.error_estimate
             for kind, fit in self.fits.items():
                 write_fields(file["fit"].create_group(kind), fit)
-        if self.transitions is not None:
-            write_fields(file.create_group("transitions"), self.transitions)
+        for name, binned in (("transitions", self.transitions), ("echo", self.echo)):
+            if binned is not None:
+                write_fields(file.create_group(name), binned)
         lanczos = file.create_group("lanczos", track_order=True)
         for index, (direction, chain) in enumerate(self.chains.items()):
             group = lanczos.create_group(str(index))
@@ -60,8 +62,9 @@ class State:
         if "fit" in file:
             state.fits = {kind: read_fields(group, Fit) for kind, group in file["fit"].items()}
             state.error_estimate = float(file["fit"].attrs["error_estimate"])
-        if "transitions" in file:
-            state.transitions = read_fields(file["transitions"], Transitions)
+        state.transitions, state.echo = (
+            read_fields(file[name], Transitions) if name in file else None for name in ("transitions", "echo")
+        )
         for group in file["lanczos"].values():
             direction = tuple(group.attrs["direction"].tolist())
             state.chains[direction], state.settled[direction] = (

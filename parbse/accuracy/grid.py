@@ -1,0 +1,68 @@
+"""How far a result is from that of an infinitely fine k-grid, judged from its own grid alone.
+
+A k-grid makes the crystal periodic in a supercell. The spectrum is wrong by the echo of electrons that cross the
+supercell before the broadening has damped them, and an exciton by its overlap with its images.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parbse.crystal.bases import neighbours, reducing
+from parbse.crystal.lattice import KGrid, Lattice
+from parbse.output.optics import Transitions
+
+SHRINKING = 3
+TAIL = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Echo:
+    """The sum over a grid is the integral, plus its Fourier components at the supercell's vectors T.
+
+    The grid cannot give those, but it gives them at T/λ. By stationary phase, the component at T with a broadening η
+    is as large as λ^((1 - d)/2) times that at T/λ with λη.
+    """
+
+    grid: KGrid
+    lattice: Lattice
+
+    def transitions(self, energies_n: np.ndarray, dipoles_xn: np.ndarray) -> Transitions:
+        """Weighted so that their spectrum is the sum of the components at T/λ."""
+        grid, sampled = self.grid, np.greater(self.grid.shape, 1)
+        cells_tx = np.eye(3)[sampled]
+        cells_tx = neighbours(len(cells_tx)) @ reducing(cells_tx * grid.shape @ self.lattice.vectors) @ cells_tx
+        factor_k = np.zeros(grid.size)
+        for cell in cells_tx[: len(cells_tx) // 2]:  # one of ±T
+            factor_k += (
+                2 * np.cos(2 * np.pi * cell @ grid.shift) * np.cos(2 * np.pi * grid.points @ (cell * self._small))
+            )
+        return Transitions.binned(energies_n, dipoles_xn, np.repeat(factor_k, len(energies_n) // grid.size))
+
+    def response(self, transitions: Transitions, z: np.ndarray) -> np.ndarray:
+        """As [a, b, z]. Only its size has a meaning."""
+        ratios = (self.grid.shape / self._small)[np.greater(self.grid.shape, 1)]
+        ratio = float(ratios.prod() ** (1 / max(len(ratios), 1)))
+        return ratio ** ((1 - len(ratios)) / 2) * transitions.response(z.real + 1j * ratio * z.imag)
+
+    @property
+    def _small(self) -> np.ndarray:
+        return np.rint(np.divide(self.grid.shape, SHRINKING)).clip(1)
+
+
+def roughness(weight_k: np.ndarray, grid: KGrid, lattice: Lattice) -> float:
+    """Of an exciton's weights from point to point: 1 if they sit on single points, 0 if they are smooth."""
+    steps_sx = lattice.reduced(grid.steps[np.greater(grid.shape, 1)])
+    padded_k = np.append(weight_k, 0)  # for the points outside a patch
+    shared = min((weight_k @ padded_k[grid.index(grid.points + step)] for step in steps_sx), default=0)
+    return float(1 - shared / (weight_k @ weight_k))
+
+
+def exciton_error(weight_k: np.ndarray, grid: KGrid, lattice: Lattice, head_shift: float) -> float:
+    """An exciton on single points owes its binding to the head shift, and may lose it all.
+
+    Its overlap with its images dies quickly as it gets smoother, and leaves the quadrature's error, of the third order
+    in the grid's step. The power and the factor are empirical.
+    """
+    rough = roughness(weight_k, grid, lattice)
+    return abs(head_shift) * (rough**4 + TAIL * rough)

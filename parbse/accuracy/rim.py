@@ -1,0 +1,36 @@
+"""What the rim of a patch costs: the spectrum above it, and the tail of an exciton."""
+
+import numpy as np
+
+from parbse.kpoints.patch import Patch
+from parbse.system import System
+
+SHELL = 0.8  # of the radius
+
+
+def rim_energy(system: System, patch: Patch) -> float:
+    """About the lowest transition that the patch leaves out, in Ha."""
+    lattice, stored, occupied = system.lattice, system.problem.as_stored, system.window.occupied
+    lowest_k = system.transitions().reshape(patch.size, -1).min(axis=1)
+    steps_sx = lattice.reduced(patch.steps[np.greater(patch.shape, 1)])
+    rim_k = np.any([patch.index(patch.points + step) < 0 for step in (*steps_sx, *-steps_sx)], axis=0)
+
+    # Other valleys are known only from the source's own points, and without the corrections.
+    edge = slice(occupied - 1, occupied + 1)
+    correction = (
+        lowest_k.min() - np.diff(system.problem.states.energies_kn[system.orbitals.unfolding.parent, edge]).min()
+    )
+    distance_k = np.min([lattice.length(lattice.shortest(stored.states.kpoints - k)) for k in patch.centres_vx], axis=0)
+    elsewhere_k = np.diff(stored.states.energies_kn[distance_k > patch.radius, edge]) + correction
+    return float(min(lowest_k[rim_k].min(initial=lowest_k.max()), elsewhere_k.min(initial=np.inf)))
+
+
+def lost_binding(system: System, patch: Patch, weight_kvc: np.ndarray, energy: float) -> float:
+    """By how much an exciton would sink without the rim, in Ha.
+
+    To second order that is Σ |X|² (D - E) over the missing points. A hydrogenic tail, X ~ 1/k⁴, has as much of that sum
+    beyond the radius as in the last fifth before it.
+    """
+    shell_k = patch.distance_k > SHELL * patch.radius
+    above_kvc = system.transitions().reshape(weight_kvc.shape)[shell_k] - energy
+    return float(np.sum(weight_kvc[shell_k] * above_kvc))

@@ -1,0 +1,68 @@
+"""What a run says of its k-points: the error of its grid, of made bands, and of a patch."""
+
+from typing import Any
+
+import numpy as np
+
+from parbse.accuracy.grid import exciton_error
+from parbse.accuracy.rim import lost_binding, rim_energy
+from parbse.kpoints.patch import Patch
+from parbse.output.result import Excitons
+from parbse.parallel.monitor import Monitor
+from parbse.system import System
+from parbse.units import BOHR, HARTREE
+from parbse.workflow.spectrum import SpectrumStage
+
+SAME_ENERGY = 0.002  # eV; one member of such a level would be arbitrary
+TRUSTED_SPECTRUM = 0.05
+TRUSTED_BINDING, TRUSTED_ENERGY = 0.1, 0.02  # an exciton's error must be below that share, and below that many eV
+RIM_WARNING = 0.05  # of the binding energy
+
+
+def kpoints_summary(system: System, spectrum: SpectrumStage, excitons: Excitons, monitor: Monitor) -> dict[str, Any]:
+    grid, expansion, weight_kvc = system.grid, system.problem.states.expansion, _lowest_weights(excitons)
+    summary: dict[str, Any] = {"grid_error": None, "made_bands": None, "patch": None}
+    if expansion is not None:
+        summary["made_bands"] = {"basis": len(expansion.functions_mag), "error_eV": expansion.error * HARTREE}
+    valid_below = np.inf
+    if isinstance(grid, Patch) and grid.size < grid.whole.size:
+        valid_below, lost = rim_energy(system, grid) * HARTREE, None
+        if weight_kvc is not None and system.direct:
+            lost = lost_binding(system, grid, weight_kvc, excitons.energy[0] / HARTREE) * HARTREE
+            if lost > RIM_WARNING * abs(excitons.binding_energy[0]):
+                monitor.warn(
+                    f"the lowest exciton reaches the patch's rim, and may lack {1000 * lost:.2g} meV of its binding. "
+                    f"Raise kpoints.patch.radius from {grid.radius / BOHR:.3g} 1/Angstrom."
+                )
+        summary["patch"] = {"valleys": len(grid.centres_vx), "valid_below_eV": valid_below, "lost_binding_eV": lost}
+    if system.interaction.coulomb.dimension:
+        summary["grid_error"] = _grid_error(system, spectrum, excitons, weight_kvc, valid_below)
+    return summary
+
+
+def _grid_error(
+    system: System, spectrum: SpectrumStage, excitons: Excitons, weight_kvc: np.ndarray | None, valid_below: float
+) -> dict[str, Any]:
+    grid, error, trusted = system.grid, None, None
+    if weight_kvc is not None and system.direct:
+        error = HARTREE * exciton_error(
+            weight_kvc.sum(axis=(1, 2)), grid, system.lattice, system.interaction.head_shift
+        )
+        trusted = bool(error < min(TRUSTED_BINDING * excitons.binding_energy[0], TRUSTED_ENERGY))
+    relative = spectrum.grid_error(excitons, error or 0.0, valid_below)
+    if sum(count > 1 for count in grid.shape) < system.interaction.coulomb.dimension:
+        relative, trusted = 1.0, trusted and False  # nothing is known along an axis with one point
+    return {
+        "spectrum": relative,
+        "spectrum_trusted": relative < TRUSTED_SPECTRUM,
+        "exciton_eV": error,
+        "exciton_trusted": trusted,
+    }
+
+
+def _lowest_weights(excitons: Excitons) -> np.ndarray | None:
+    if excitons.x is None or not len(excitons.energy):
+        return None
+    level = excitons.x[: np.count_nonzero(excitons.energy < excitons.energy[0] + SAME_ENERGY)]
+    weight_kvc = sum((np.abs(x_kvc) ** 2 for x_kvc in level), np.zeros(level.shape[1:]))
+    return weight_kvc / weight_kvc.sum()
