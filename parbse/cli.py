@@ -8,6 +8,7 @@ import signal
 import sys
 import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
@@ -39,6 +40,22 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _energy(text: str) -> float:
+    from parbse.input import values
+
+    try:
+        return float(values.above(values.energy, 0)(text))
+    except ValueError as needed:
+        raise argparse.ArgumentTypeError(f"must be {needed}") from None
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < (share := float(text.strip().removesuffix("%")) / (100 if "%" in text else 1)) < 1:
+            return share
+    raise argparse.ArgumentTypeError("must be a share between 0 and 1, as in 0.02 or 2%")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="parbse", description="Optical spectra and excitons from the Bethe-Salpeter equation.")
     parser.add_argument("--version", action="version", version=f"parbse {__version__}")
@@ -53,8 +70,17 @@ def _parser() -> argparse.ArgumentParser:
         return command
 
     run = with_input("run", "compute the spectrum and the lowest excitons, or resume doing so")
-    run.add_argument("-o", "--output", type=_path, metavar="DIR", help="default: INPUT.out in the current folder")
-    run.add_argument("--fresh", action="store_true", help="ignore the checkpoint and results in DIR")
+    converge = with_input("converge", "run on growing k-grids until the spectrum and the lowest exciton stand still")
+    for job in (run, converge):
+        job.add_argument("-o", "--output", type=_path, metavar="DIR", help="default: INPUT.out in the current folder")
+        job.add_argument("--fresh", action="store_true", help="ignore the checkpoints and results in DIR")
+    converge.add_argument(
+        "--tolerance", type=_energy, default=0.01, metavar="ENERGY", help="of the lowest exciton; default: 10meV"
+    )
+    converge.add_argument(
+        "--spectrum-tolerance", type=_share, default=0.05, metavar="SHARE", help="of the change in eps2; default: 5%%"
+    )
+    converge.add_argument("--largest", type=_positive, metavar="N", help="k-points along a side, at most")
     info = with_input("info", "print the sizes and the memory that a run would need")
     info.add_argument("--ranks", type=_positive, default=1, metavar="N")
     convert = with_input("convert", "write the source as a compact problem file")
@@ -116,9 +142,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             team = _join()
         arguments = _parser().parse_args(argv)
         team = team or _join()
-        if arguments.command == "run":
+        if is_job := arguments.command in ("run", "converge"):
             launch.check_launcher(team.size)
-        with team.stopping_on(*STOP_SIGNALS * (arguments.command == "run" or team.size > 1)), team.together():
+        with team.stopping_on(*STOP_SIGNALS * (is_job or team.size > 1)), team.together():
             _dispatch(arguments, team)
     except (Exception, KeyboardInterrupt) as error:
         if (team.rank if team is not None and team.size > 1 else launch.launched()[1]) == 0:
@@ -169,6 +195,11 @@ def _dispatch(arguments: argparse.Namespace, team: "Team") -> None:
         from parbse.workflow.job import Job
 
         Job(keys, team, arguments.output or Path(f"{arguments.input.stem}.out"), arguments.fresh).run()
+    elif arguments.command == "converge":
+        from parbse.workflow.converge import Goal, converge
+
+        goal = Goal(arguments.tolerance, arguments.spectrum_tolerance, arguments.largest)
+        converge(keys, goal, arguments.output or Path(f"{arguments.input.stem}.out"), arguments.fresh, team)
     elif arguments.command == "info":
         from parbse.workflow.info import info_text
 

@@ -33,6 +33,7 @@ class Monitor:
     def __init__(self, stream: TextIO | None = None) -> None:
         self.costs: dict[str, Cost] = defaultdict(Cost)
         self.warnings: list[str] = []
+        self._warned: set[str] = set()
         self._stream = stream
         self._terminal = stream is not None and stream.isatty()
         self._bar_shown = False
@@ -43,6 +44,10 @@ class Monitor:
     def cost(self) -> Cost:
         """The account of the current stage."""
         return self.costs[self._stage]
+
+    def restart(self) -> None:
+        """For the next job of a series, which does not print the same warnings again."""
+        self.costs, self.warnings, self._charged = defaultdict(Cost), [], time.perf_counter()
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -65,6 +70,8 @@ class Monitor:
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+        if message not in self._warned:
+            self._warned.add(message)
             self.say(f"WARNING: {message}")
 
     def progress(self, fraction: float, detail: str = "") -> None:

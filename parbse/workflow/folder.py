@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from parbse.errors import InputError
 from parbse.output import storage, tables
@@ -13,6 +14,9 @@ from parbse.parallel.files import atomically
 from parbse.parallel.lock import lock
 from parbse.parallel.monitor import Monitor
 from parbse.workflow.state import State
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CHECKPOINT, RESULT, LOCK = "checkpoint.h5", "result.h5", ".lock"
 SUMMARY, PICTURE = "summary.json", "spectrum.png"
@@ -105,19 +109,26 @@ class Folder:
             tables.write_summary(draft[SUMMARY], result)
         for name in [*absent, PICTURE] + [CHECKPOINT] * (not self._foreign_checkpoint):
             (self.path / name).unlink(missing_ok=True)
-        self._draw(result)
+        if not self.draw(PICTURE, lambda: _spectrum_figure(result)):  # last, so that no failure costs the results
+            with suppress(OSError), atomically(self.path / SUMMARY) as (again,):
+                tables.write_summary(again, result)  # with the warning
 
-    def _draw(self, result: Result) -> None:
-        """Last, so that no failure of it costs the results."""
+    def draw(self, name: str, figure: Callable[[], "Figure"]) -> bool:
         try:
             from parbse.output import plots  # Matplotlib is slow to import
 
-            with atomically(self.path / PICTURE) as (draft,):
-                plots.save(plots.spectrum_figure({"": result}), draft, like=Path(PICTURE))
+            with atomically(self.path / name) as (draft,):
+                plots.save(figure(), draft, like=Path(name))
         except Exception as error:
             self._monitor.warn(
-                f"could not draw {PICTURE} ({type(error).__name__}: {error}). The results are complete: "
+                f"could not draw {name} ({type(error).__name__}: {error}). The results are complete: "
                 "mend Matplotlib or its settings, then use `parbse plot spectrum`."
             )
-            with suppress(OSError), atomically(self.path / SUMMARY) as (draft,):
-                tables.write_summary(draft, result)
+            return False
+        return True
+
+
+def _spectrum_figure(result: Result) -> "Figure":
+    from parbse.output.plots import spectrum_figure
+
+    return spectrum_figure({"": result})

@@ -1,0 +1,150 @@
+"""`parbse converge`: one job on growing k-grids, which share their screening and their basis."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parbse.accuracy.extrapolation import extrapolated
+from parbse.crystal.lattice import Shape
+from parbse.errors import InputError
+from parbse.input.settings import Settings
+from parbse.kpoints.choice import Maker
+from parbse.kpoints.series import growing_grids
+from parbse.output import convergence
+from parbse.output.convergence import Row
+from parbse.output.polarisation import OFF_DIAGONAL
+from parbse.output.result import Result
+from parbse.parallel.files import atomically
+from parbse.parallel.team import Team
+from parbse.sources.opening import open_problem
+from parbse.workflow.folder import Folder
+from parbse.workflow.job import Job, Series
+
+UNRESOLVED = 0.8  # an exciton whose error is this share of its binding is far from fitting into any whole grid
+
+
+@dataclass(frozen=True)
+class Goal:
+    exciton: float  # eV
+    spectrum: float  # relative change of eps2 from one grid to the next
+    largest: int | None  # points along a side
+
+
+def converge(keys: Mapping[str, Any], goal: Goal, output: Path, fresh: bool, team: Team) -> None:
+    monitor, results, rows = team.monitor, list[Result](), list[Row]()
+    with ExitStack() as stack:
+
+        @cache
+        def folder() -> Folder | None:
+            if not team.is_root:
+                return None
+            opened = Folder(output, Settings.from_keys(keys).checkpoint.interval, monitor)
+            stack.callback(opened.close)
+            return opened
+
+        series, ending = Series(Maker(team), folder, fresh), "there is no finer grid within --largest, or in the source"
+        for grid in _grids(keys, goal):
+            monitor.restart()
+            job = Job({**keys, "kpoints.grid": grid}, team, output / "x".join(map(str, grid)), fresh, series)
+            try:
+                with team.together():
+                    result = job.run()
+            except InputError as refusal:
+                if not results:
+                    raise
+                ending = f"the next grid was refused: {refusal}"
+                break
+            series.fresh = False
+            results.append(replace(result, excitons=replace(result.excitons, x=None, y=None)))
+            rows.append(_row(results, rows))
+            spectrum_met, exciton_met = _met(rows[-1], goal)
+            if (opened := folder()) is not None:
+                _publish(opened, rows, results, spectrum_met and exciton_met)
+            monitor.say(f"\n{convergence.table_text(rows)}\n")
+            if spectrum_met and (exciton_met or _unresolved(result)):
+                ending = "it is so wide that it sits on single k-points. Solve for it with kpoints.patch"
+                break
+    if lacking := [
+        name for name, met in zip(("eps2", "the lowest exciton"), _met(rows[-1], goal), strict=True) if not met
+    ]:
+        monitor.warn(f"NOT CONVERGED on {rows[-1].grid}: {' and '.join(lacking)}; {ending.rstrip('.')}.")
+    else:
+        monitor.say(f"converged on {rows[-1].grid}")
+    if limit := convergence.limit_text(rows[-1]):
+        monitor.say(f"binding energy on an infinitely fine grid: {limit} meV")
+    monitor.say(f"the table and the plot are in {output}")
+
+
+def _grids(keys: Mapping[str, Any], goal: Goal) -> Iterator[Shape]:
+    if keys["source.kind"] == "model1d":
+        raise InputError("the 1D model makes its own k-points. Run it with several values of source.kpoints.")
+    if "kernel.head_shift" in keys:
+        raise InputError("kernel.head_shift belongs to one k-grid. Remove it, so that each grid has its own.")
+    problem, count = open_problem(keys), 0
+    for grid in growing_grids(problem, keys.get("kpoints.grid")):
+        if max(grid) > (goal.largest or math.inf):
+            break
+        count += 1
+        yield grid
+    if not count:
+        raise InputError(
+            f"there is no grid to try for the {problem.grid} grid of {problem.states.name}. Raise --largest, or give "
+            "the first one as kpoints.grid."
+        )
+
+
+def _row(results: list[Result], before: list[Row]) -> Row:
+    result, summary = results[-1], results[-1].summary
+    sides = [side for side in summary["grid"] if side > 1] or [1]
+    step, change = math.prod(sides) ** (-1 / len(sides)), _change(*results[-2:]) if before else None
+    row = Row("x".join(map(str, summary["grid"])), summary["kpoints"], step, summary["gap_eV"], change, *[None] * 4)
+    if not len(result.excitons.energy):
+        return row
+    row = replace(row, exciton_eV=float(result.excitons.energy[0]))
+    rows = [*before, row]
+    # The gap on a grid is an upper bound, so the binding is measured from the smallest that any has shown.
+    energy, error = extrapolated([each.step for each in rows], [each.exciton_eV or 0 for each in rows])
+    row = replace(row, binding_energy_eV=float(result.excitons.binding_energy[0]))
+    if math.isinf(error):
+        return row
+    return replace(row, limit_eV=min(each.gap_eV for each in rows) - float(energy), limit_error_eV=float(error))
+
+
+def _change(old: Result, new: Result) -> float:
+    """The relative L2 distance of eps2 in the worst direction, where both are valid."""
+    count = min(len(old.energy), len(new.energy))  # the default range follows the gap
+    if patch := new.summary["patch"]:
+        count = min(count, max(2, int(np.sum(new.energy <= patch["valid_below_eV"]))))
+    pairs = [
+        (old.dielectric[key][:count].imag, eps[:count].imag)
+        for key, eps in new.dielectric.items()
+        if key not in OFF_DIAGONAL
+    ]
+    floor = 1e-6 * max(np.linalg.norm(eps2) for _, eps2 in pairs) + 1e-300
+    return float(max(np.linalg.norm(before - eps2) / max(np.linalg.norm(eps2), floor) for before, eps2 in pairs))
+
+
+def _met(row: Row, goal: Goal) -> tuple[bool, bool]:
+    """For the spectrum, and for the lowest exciton."""
+    return (
+        row.spectrum_change is not None and row.spectrum_change <= goal.spectrum,
+        row.exciton_eV is None or (row.limit_error_eV is not None and row.limit_error_eV <= goal.exciton),
+    )
+
+
+def _unresolved(result: Result) -> bool:
+    error = (result.summary["grid_error"] or {}).get("exciton_eV") or 0
+    return not result.summary["patch"] and error > UNRESOLVED * abs(result.excitons.binding_energy[0])
+
+
+def _publish(folder: Folder, rows: list[Row], results: list[Result], converged: bool) -> None:
+    with atomically(folder.path / "convergence.csv", folder.path / "convergence.json") as (table, summary):
+        convergence.write_table(table, rows)
+        convergence.write_summary(summary, rows, converged)
+    folder.draw("convergence.png", lambda: convergence.convergence_figure(rows, results))
