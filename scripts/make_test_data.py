@@ -13,6 +13,8 @@ from support import qe_runs as qe
 from support.abinit_runs import FCC, SILICON, abinit
 from support.harness import ROOT, parser
 
+from parbse.sources.qe.save import read_save
+
 SILICON_RUNS = """\
 ecut 4  ngkpt 2 2 2  chksymbreak 0  nband 10
 ndtset 14  iscf -2  getden 1  tolwfr 1e-16  nbdbuf 2
@@ -125,8 +127,22 @@ def qe_runs(work: Path, target: Path) -> None:
     triclinic = qe.Structure("-0.5 0.03 0.53  0.01 0.48 0.5  -0.52 0.5 0.02", 10.26, "Si 0 0 0, Si .26 .24 .255", 9)
     density = qe.pw(folder, "scf", triclinic, "3 2 2 1 1 1")
     saves.append(qe.pw(folder, "triclinic", triclinic, "3 2 2 1 1 1", 44, density=density))
+    saves.append(qe.pw(folder, "triclinic_other", triclinic, "2 2 3 1 1 1", 12, density=density))
     tensors = {name: qe.phonon_tensor(density, name == "lrpa").tolist() for name in ("lrpa", "lnoloc")}
     (target / "triclinic.json").write_text(json.dumps(tensors) + "\n")
+
+    # For examples/silicon.h5: pw.x's bands on another grid, and ph.x's ε∞ on a fine one.
+    folder, silicon = work / "tutorial", replace(qe.SILICON, cutoff=24)
+    other = read_save(
+        qe.pw(folder, "other", silicon, "5 5 5 0 0 0", 12, density=qe.pw(folder, "scf", silicon, "6 6 6 0 0 0")), 0
+    ).states
+    constant = qe.phonon_tensor(qe.pw(folder, "fine", silicon, "10 10 10 1 1 1"), local_fields=True)[0, 0]
+    bands = {
+        "grid": [5] * 3,
+        "kpoints": other.kpoints.round(6).tolist(),
+        "energies": other.energies_kn[:, :8].round(7).tolist(),
+    }
+    (target / "silicon_bands.json").write_text(json.dumps(bands | {"dielectric_constant": constant}) + "\n")
 
     with tarfile.open(target / "saves.tar.xz", "w:xz") as archive:
         for path in sorted(path for save in saves for path in save.iterdir() if "density" not in path.name):

@@ -1,4 +1,3 @@
-import json
 import os
 import subprocess
 import sys
@@ -40,19 +39,6 @@ def dense_matrices(case, **overrides):
     system = system_of(case, **overrides)
     a, b = dense_kernels(system)
     return HARTREE * (a + np.diag(system.transitions() - system.head_shift)), HARTREE * b
-
-
-def write_input(path, tables):
-    def value(item):
-        if isinstance(item, dict):
-            return "{" + ", ".join(f"{key} = {value(entry)}" for key, entry in item.items()) + "}"
-        return json.dumps(item, default=str)
-
-    blocks = [
-        [f"[{name}]", *(f"{key} = {value(item)}" for key, item in table.items())] for name, table in tables.items()
-    ]
-    path.write_text("".join(f"{line}\n" for block in blocks for line in block))
-    return path
 
 
 def command_line(*arguments, ranks=1):

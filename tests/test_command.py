@@ -9,8 +9,8 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from helpers import ENVIRONMENT, assert_one_message, command, converted, solve, write_input
-from support.harness import DIAMOND, ROOT, errors
+from helpers import ENVIRONMENT, assert_one_message, command, converted, solve
+from support.harness import DIAMOND, ROOT, errors, write_input
 from support.projection import Counts
 from support.synthetic import write_synthetic
 

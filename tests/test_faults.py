@@ -5,8 +5,9 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from helpers import command, converted, exact, fault, solve, system_of, write_input
+from helpers import command, converted, exact, fault, solve, system_of
 from scipy.io import netcdf_file
+from support.harness import write_input
 
 from parbse import InputError
 from parbse.output.screening import screening_summary

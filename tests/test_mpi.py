@@ -93,3 +93,15 @@ def test_exchange_delivers_uneven_pieces():
     assert [piece.tolist() for piece in received] == [
         [[10 * other + team.rank] * 2] * (team.rank + other) for other in range(team.size)
     ]
+
+
+@pytest.mark.parametrize("region", [{}, {"kpoints__patch": {"centre": [0, 0, 0], "radius": "0.4 1/bohr"}}])
+def test_made_kpoints_do_not_depend_on_the_rank_count(data, region):
+    case = qe_case(data, "plain") | {"kpoints": {"grid": [3, 3, 3], "tolerance": 0.05}, "isdf": {"method": "none"}}
+    overrides = region | {"screening__dielectric_constant": 12, "screening__model": "bulk", "bands__valence": 3}
+    together, serial = solve(case, **overrides), alone(case, **overrides)
+    assert max(errors(together, serial)) < 0.1
+    overlap = (
+        together.excitons.x.reshape(10, -1).conj() @ serial.excitons.x[0].ravel() if MPI.COMM_WORLD.rank == 0 else 1
+    )
+    assert np.linalg.norm(overlap) == pytest.approx(1, abs=1e-3)  # the same gauge, or no run could be resumed

@@ -5,8 +5,8 @@ import json
 
 import numpy as np
 import pytest
-from helpers import command, dense_matrices, exact, solve, system_of, write_input
-from support.harness import distance
+from helpers import command, dense_matrices, exact, solve, system_of
+from support.harness import distance, write_input
 
 import parbse
 from parbse.output.electron import electron_density

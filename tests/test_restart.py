@@ -10,8 +10,8 @@ from pathlib import Path
 
 import h5py
 import pytest
-from helpers import ENVIRONMENT, assert_one_message, command, command_line, exact, solve, write_input
-from support.harness import errors
+from helpers import ENVIRONMENT, assert_one_message, command, command_line, exact, solve
+from support.harness import errors, write_input
 
 import parbse
 

@@ -146,7 +146,7 @@ def test_it_is_stored_and_serves_other_runs(data, tmp_path):
 
 
 def test_a_stopped_sum_goes_on(data, tmp_path, monkeypatch):
-    case, calls, inverse = qe_case(data, "triclinic"), [], calculation._inverse
+    case, calls, inverse = qe_case(data, "triclinic"), [], calculation.inverse_at
     case["bands"] |= {"valence": 1, "conduction": 1}
     whole = exact(case)
 
@@ -157,7 +157,7 @@ def test_a_stopped_sum_goes_on(data, tmp_path, monkeypatch):
         return inverse(*arguments)
 
     monkeypatch.setattr(calculation, "BATCH_FLOPS", 1)
-    monkeypatch.setattr(calculation, "_inverse", failing)
+    monkeypatch.setattr(calculation, "inverse_at", failing)
     with pytest.raises(KeyboardInterrupt):
         exact(case, output=tmp_path)
     with pytest.raises(InputError, match="was stopped"):

@@ -6,7 +6,8 @@ import sys
 
 import h5py
 import pytest
-from helpers import assert_one_message, command, solve, write_input
+from helpers import assert_one_message, command, solve
+from support.harness import write_input
 
 from parbse import InputError
 from parbse.input.reader import parse_override, read_input

@@ -35,11 +35,16 @@ def parser(purpose: str | None) -> argparse.ArgumentParser:
 
 
 def run_command(
-    options: argparse.Namespace, input_file: Path, output: Path, overrides: Mapping[str, Any], ranks: int
+    options: argparse.Namespace,
+    input_file: Path,
+    output: Path,
+    overrides: Mapping[str, Any],
+    ranks: int,
+    verb: str = "run",
 ) -> list[str]:
     launcher = shlex.split(options.launcher.format(ranks=ranks))
     settings = [f"--set={key}={json.dumps(value)}" for key, value in overrides.items()]
-    return [*launcher, sys.executable, "-m", "parbse", "run", str(input_file), "--output", str(output), *settings]
+    return [*launcher, sys.executable, "-m", "parbse", verb, str(input_file), "--output", str(output), *settings]
 
 
 def run(
@@ -53,6 +58,19 @@ def run(
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | ONE_THREAD)
         seconds = time.perf_counter() - began
         return parbse.load(folder), seconds
+
+
+def write_input(path: Path, tables: Mapping[str, Mapping[str, Any]]) -> Path:
+    def value(item: Any) -> str:
+        if isinstance(item, dict):
+            return "{" + ", ".join(f"{key} = {value(entry)}" for key, entry in item.items()) + "}"
+        return json.dumps(item, default=str)
+
+    blocks = [
+        [f"[{name}]", *(f"{key} = {value(item)}" for key, item in table.items())] for name, table in tables.items()
+    ]
+    path.write_text("".join(f"{line}\n" for block in blocks for line in block))
+    return path
 
 
 def distance(values: np.ndarray, reference: np.ndarray) -> float:

@@ -35,8 +35,8 @@ class Counts:
 
     @property
     def matvec_bytes(self) -> float:
-        """Rank 0 broadcasts one real vector, and every other rank reduces one."""
-        return 4.0 * self.dimension * (self.ranks > 1)
+        """Rank 0 broadcasts one real vector, and every other rank reduces one. All sum the exchange's density."""
+        return (4.0 * self.dimension + 16 * EXCHANGE) * (self.ranks > 1)
 
     def assembly_bytes(self, stored: int) -> float:
         """Each of a rank's terms of W̃ goes whole to the other ranks."""
