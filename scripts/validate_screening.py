@@ -1,7 +1,8 @@
 """The manual's tables on the screening.
 
 With ABINIT:            cubic and anisotropic (ε∞ from coarse tables), vacuum (a chain and a molecule in growing cells)
-With Quantum ESPRESSO:  phonon (the RPA's tensor against ph.x), lif (LiF's exciton against both cutoffs)
+With Quantum ESPRESSO:  phonon (the RPA's tensor against ph.x), lif (LiF's exciton against both cutoffs),
+                        interpolation (coarse tables of the RPA against the full one)
 """
 
 import argparse
@@ -14,6 +15,7 @@ from support import qe_runs as qe
 from support.abinit_runs import abinit
 from support.crystals import CHOSEN_ON, CUBIC, ISOLATED, OTHERS, Anisotropic
 from support.harness import parser, save, table
+from support.materials import DIAMOND, HBN, LIF, Material
 
 import parbse
 from parbse.crystal.polarisability import dipole_polarisability
@@ -164,8 +166,21 @@ def lif(options: argparse.Namespace) -> Any:
     return table(("screening.cutoff", "kernel.exchange_cutoff", "lowest exciton (eV)"), rows)
 
 
+def interpolation(options: argparse.Namespace) -> Any:
+    def row(material: Material) -> list[Any]:
+        sides = np.array([12, 12, 1 if material is HBN else 12])
+        case = material.input(material.run(options.output / "grids", None, " ".join(map(str, sides))))
+        case["bands"]["conduction"] = 1 if material is LIF else material.window[1]
+        case |= {"isdf": {"points": {"vv": 128, "cc": 96, "vc": 96}}, "spectrum": {"lanczos_steps": 1}}
+        grids = [{"screening.grid": (sides // step).clip(1).tolist(), "excitons.count": 1} for step in (1, 2, 3)]
+        full, *coarse = (parbse.run(case, overrides=keys, quiet=True).excitons.energy[0] for keys in grids)
+        return [material.name, *(1000 * (energy - full) for energy in coarse)]
+
+    return table(("lowest exciton on 12 a side", "table of 6 (meV)", "table of 4 (meV)"), map(row, (LIF, DIAMOND, HBN)))
+
+
 def main() -> None:
-    tables = {function.__name__: function for function in (cubic, anisotropic, vacuum, phonon, lif)}
+    tables = {function.__name__: function for function in (cubic, anisotropic, vacuum, phonon, lif, interpolation)}
     arguments = parser(__doc__)
     arguments.add_argument("tables", nargs="+", choices=list(tables))
     options = arguments.parse_args()

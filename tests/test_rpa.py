@@ -2,25 +2,29 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
 from helpers import exact, fault, keys, qe_case, solve, system_of
-from support.harness import errors
+from support.harness import ROOT, errors
 
 import parbse
 from parbse import InputError
 from parbse.crystal.bands import Window
+from parbse.crystal.lattice import KGrid
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.orbitals import Orbitals
 from parbse.input.reader import read_input
-from parbse.input.settings import Settings
+from parbse.input.settings import Screening, Settings
 from parbse.parallel.team import Team
 from parbse.screening.coulomb import Coulomb
+from parbse.screening.interpolation import DielectricInterpolation
 from parbse.screening.rpa import calculation, response
 from parbse.screening.rpa.calculation import Progress, rpa_table
 from parbse.screening.rpa.plan import Plan
+from parbse.screening.small_q import SmallQ
 from parbse.screening.table_grid import TableGrid
 from parbse.sources.opening import open_problem
 from parbse.workflow.resources import demand
@@ -199,3 +203,21 @@ def test_a_cutoff_lowers_a_files(data, tiny, tmp_path):
     assert lowered.summary["g_vectors"] == {"screening": 15, "exchange": 15}
     assert max(errors(lowered, expected)) < 0.01
     assert "cutoff" not in exact(tiny).input["screening"]  # or running that input again would lower it
+
+
+def test_interpolation_follows_the_curvature_and_screens_every_element():
+    """The 3³ part of silicon's 6³ table must give back the rest, and a 12³ grid has its points on the zone boundary."""
+    keys = read_input({"source": {"kind": "hdf5", "file": ROOT / "examples" / "silicon.h5"}})
+    plan = Plan.of(open_problem(keys), Screening(cutoff=40, bands=16))
+    table = calculation.rpa_table(plan, calculation.Progress(), Team(), lambda: None)
+    third = np.flatnonzero(KGrid((3, 3, 3)).index(table.qpoints) >= 0)
+    part = replace(table, qpoints=table.qpoints[third], read=lambda index: table.read(third[index]))
+    curved, linear, whole = (TableGrid(each, table.coulomb) for each in (part, replace(part, optical=None), table))
+    misses = [
+        np.linalg.norm([between(q) - table.read(i)[1] for i, q in enumerate(table.qpoints) if i not in third])
+        for between in (DielectricInterpolation(each, SmallQ(curved, curved.tensor)) for each in (curved, linear))
+    ]
+    assert misses[0] < 0.85 * misses[1]
+    between = DielectricInterpolation(whole, SmallQ(whole, whole.tensor))
+    for q in table.coulomb.lattice.shortest(KGrid((2, 2, 2)).points[1:]):
+        assert np.diagonal(between(q)).real.max() < 0.999

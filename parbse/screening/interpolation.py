@@ -4,9 +4,14 @@
 sheet it does not depend on the vacuum. So χ̄ is interpolated linearly, but for its head -q² α(q), which
 follows `SmallQ`. The long-ranged screening is then restored with the exact v at each q. The table is
 reproduced at its own points.
+
+Linear interpolation misses χ̄'s curvature, which costs LiF's exciton 30 meV from a 6³ table. So in the RPA's own bulk
+tables each corner adds half of what its gradient predicts, which is exact for a quadratic. A sheet gains nothing by
+that, and other codes' tables have q = 0 along one direction only.
 """
 
 from functools import lru_cache, partial
+from itertools import product
 
 import numpy as np
 
@@ -16,6 +21,7 @@ from parbse.screening.small_q import SmallQ
 from parbse.screening.table_grid import TableGrid
 
 REMEMBERED = 64  # points of the table
+INWARD = 0.97
 
 
 class DielectricInterpolation:
@@ -27,6 +33,9 @@ class DielectricInterpolation:
         self._zero = int(locate(np.zeros(3, int), self._vectors))
         self._long_g = self._coulomb.long_ranged(self._vectors)
         self._node = lru_cache(REMEMBERED)(partial(_smooth_parts, coarse, small_q))
+        self._gradient = lru_cache(REMEMBERED // 2)(self._differences)
+        self._curved = coarse.table.optical is not None and self._coulomb.dimension == 3
+        self._to_steps_xi = np.linalg.inv(coarse.grid.steps)
 
     def __call__(self, q: np.ndarray) -> np.ndarray:
         chi_gg, slope = self._blend(q)
@@ -43,13 +52,32 @@ class DielectricInterpolation:
         """χ̄ and the slope y, each element from those corners of the cell that have it."""
         shape = (len(self._vectors),) * 2
         chi_gg, weight_gg, slope = np.zeros(shape, complex), np.zeros(shape), 0.0
-        for corner, share in self._coarse.grid.stencil.corners(q).items():
-            if (node := self._node(corner)) is not None:
-                weight_gg += share * node[0]
-                chi_gg += share * node[1]
-                slope += share * node[2]
+        # A point of the table on the zone boundary is its own only corner, and may have the G-vectors of its image
+        # across the zone. What it lacks comes from further in, as it does for the points next to it.
+        for point, scale in ((q, 1.0), (INWARD * q, 1e-9)):
+            for corner, share in self._coarse.grid.stencil.corners(point).items():
+                if (node := self._node(corner)) is not None:
+                    weight_gg += scale * share * node[0]
+                    chi_gg += scale * share * node[1]
+                    if self._curved:
+                        offset_i = (point - corner) @ self._to_steps_xi
+                        chi_gg += np.tensordot(scale * share / 2 * offset_i, self._gradient(corner), 1)
+                    slope += scale * share * node[2]
+            if weight_gg.all():
+                break
         total = weight_gg[self._zero, self._zero]
         return chi_gg / np.where(weight_gg > 0, weight_gg, 1), slope / total if total else self._small_q.slope_at_zero
+
+    def _differences(self, node: tuple[float, ...]) -> np.ndarray:
+        """Of χ̄ along each step of the table: central, or one-sided where a neighbour lacks an element."""
+        own = self._node(node)
+        assert own is not None
+        total_igg, count_igg = np.zeros((3, *own[1].shape), complex), np.zeros((3, *own[1].shape))
+        for (i, step), sign in product(enumerate(self._coarse.grid.steps), (1, -1)):
+            if (step % 1).any() and (other := self._node(tuple((node + sign * step).round(10) + 0.0))) is not None:
+                total_igg[i] += sign * (own[0] & other[0]) * (other[1] - own[1])
+                count_igg[i] += own[0] & other[0]
+        return total_igg / count_igg.clip(1)
 
 
 def _smooth_parts(
