@@ -26,15 +26,18 @@ def assemble(system: System, rows: Fit, columns: Fit, layout: Layout, transform:
     blocks, width = -(-len(rows) // LANES), -(-len(columns) // layout.packing)
     accumulate, position_q = compiled("accumulate", dtype), transform.position_q
 
-    vectors = interaction.width
-    per_term = (blocks * width * parts + 4 * vectors * (vectors + len(rows))) * dtype.itemsize
-    chunk = max(1, CHUNK_BYTES // (per_term * len(interaction.operations.rotations)))
+    chunk = max(1, CHUNK_BYTES // (blocks * width * parts * dtype.itemsize * len(interaction.operations.rotations)))
     needed = np.flatnonzero(interaction.weights.any(axis=1))  # a patch leaves some out
+    pairs = _ScreenedPairs(system, rows, columns, layout.packing, dtype)
     for part in team.monitor.track(rounds(len(needed), team.size, team.rank, chunk)):
-        q_s, w_stbp = np.zeros(0, int), np.zeros((0, width, blocks, parts), dtype)
-        if part.stop > part.start:
-            terms = Terms.joined([interaction.terms(stored) for stored in needed[part]])
-            q_s, w_stbp = terms.index_t, _screened_pairs(system, terms, rows, columns, layout.packing, dtype, team)
+        q_s, filled = np.empty(np.count_nonzero(interaction.weights[needed[part]]), int), 0
+        w_stbp = np.empty((len(q_s), width, blocks, parts), dtype)
+        for terms in map(interaction.terms, needed[part]):
+            own = slice(filled, filled := filled + len(terms.index_t))
+            q_s[own] = terms.index_t
+            team.monitor.cost.flops += pairs.fill(
+                w_stbp[own].reshape(len(terms.index_t), width, -1, layout.packing), terms
+            )
         pieces = team.exchange([w_stbp[:, t.start : t.stop, b.start : b.stop] for b, t in layout.tiles])
         for sent_s, piece_stbp in zip(team.exchange([q_s] * team.size), pieces, strict=True):
             accumulate(table_btqp, piece_stbp, position_q[sent_s], position_q[opposite_q[sent_s]])
@@ -46,22 +49,31 @@ def assemble(system: System, rows: Fit, columns: Fit, layout: Layout, transform:
     return table_btqp.reshape(my_blocks, my_columns, size * parts)
 
 
-def _screened_pairs(
-    system: System, terms: Terms, rows: Fit, columns: Fit, packing: int, dtype: np.dtype, team: Team
-) -> np.ndarray:
-    """Half of each term's W̃_q as [term, column, block, (lane, ν)]. Its time reverse is the other half."""
+class _ScreenedPairs:
+    def __init__(self, system: System, rows: Fit, columns: Fit, packing: int, dtype: np.dtype) -> None:
+        self._volume, self._vectors_gx, self._dtype = system.volume, rows.vectors_gx, dtype
+        sides = ((rows, LANES), (columns, packing))
+        self._thetas_gm = [padded(fit.theta(rows.vectors_gx).astype(dtype), multiple) for fit, multiple in sides]
+        self._points_xm = [padded(system.orbitals.mesh.points[fit.points_m].T, multiple) for fit, multiple in sides]
 
-    def with_phases(fit: Fit, multiple: int) -> np.ndarray:
-        angle_sm = (-2 * np.pi * terms.q_tx @ system.orbitals.mesh.points[fit.points_m].T).astype(np.finfo(dtype).dtype)
-        theta_sgm = padded(fit.theta_gm.astype(dtype), multiple)[locate(terms.vectors_tgx, fit.vectors_gx)]
-        theta_sgm *= padded(np.cos(angle_sm) + 1j * np.sin(angle_sm), multiple)[:, None]
-        return theta_sgm
+    def fill(self, w_tcmj: np.ndarray, terms: Terms) -> float:
+        """Half of each term's W̃_q, for column c and ν = j within it; its time reverse is the other half.
 
-    left_sgm = with_phases(rows, LANES).conj()
-    right_sng = (terms.w_tgg.astype(dtype) @ with_phases(columns, packing)).mT / (2 * system.volume)
-    count, width = len(right_sng), right_sng.shape[1] // packing
-    w_stmj = np.empty((count, width, left_sgm.shape[2], packing), dtype)
-    for j in range(packing):
-        w_stmj[..., j] = np.ascontiguousarray(right_sng[:, j::packing]) @ left_sgm
-    team.monitor.cost.flops += 8 * right_sng.size * (left_sgm.shape[1] + left_sgm.shape[2])
-    return w_stmj.reshape(count, width, -1, LANES * packing)
+        The operation's phases go into Θ, so that one product with the stored W serves all terms. Returns the flops.
+        """
+        position_gt, turn_gt = (
+            locate(terms.vectors_tgx, self._vectors_gx).T,
+            terms.phase_tg.T.conj().astype(self._dtype),
+        )
+        sides_gtm = []
+        for theta_gm, points_xm in zip(self._thetas_gm, self._points_xm, strict=True):
+            angle_tm = (-2 * np.pi * terms.q_tx @ points_xm).astype(turn_gt.real.dtype)
+            sides_gtm.append(side_gtm := theta_gm[position_gt])
+            side_gtm *= turn_gt[..., None]
+            side_gtm *= np.cos(angle_tm) + 1j * np.sin(angle_tm)
+        narrow = int(sides_gtm[1].size < sides_gtm[0].size)  # W is Hermitian, and may act on either
+        w_gg = (terms.w_gg / (2 * self._volume)).astype(self._dtype)
+        sides_gtm[narrow] = (w_gg @ sides_gtm[narrow].reshape(len(w_gg), -1)).reshape(sides_gtm[narrow].shape)
+        left_tgm, right_tng = sides_gtm[0].conj().swapaxes(0, 1), sides_gtm[1].transpose(1, 2, 0)
+        w_tcmj[:] = (right_tng @ left_tgm).reshape(*w_tcmj.shape[:2], w_tcmj.shape[3], -1).mT
+        return 8.0 * len(w_gg) * (sides_gtm[narrow].size + w_tcmj.size)

@@ -118,7 +118,7 @@ class Sampler:
         drawn = _stratified((interaction.weights * preference_i[:, None]).ravel(), count, random)
         for stored in _stratified(interaction.weights.sum(axis=1), 16, random):
             terms = interaction.terms(stored)
-            diagonal_tg = np.abs(np.diagonal(terms.w_tgg, axis1=1, axis2=2)) / interaction.weights[stored].sum()
+            diagonal_tg = np.abs(np.diagonal(terms.w_gg) * terms.phase_tg**2) / interaction.weights[stored].sum()
             np.add.at(strength_g, locate(terms.vectors_tgx, self._vectors_gx), diagonal_tg / 16)
         grid, q_sx = system.grid, interaction.images.reshape(-1, 3)[drawn]
         for _ in range(REDRAWS):  # k - q may lie outside a patch

@@ -18,20 +18,13 @@ class Terms:
     index_t: np.ndarray  # on the q-grid
     q_tx: np.ndarray  # reduced, in the first Brillouin zone
     vectors_tgx: np.ndarray
-    w_tgg: np.ndarray  # W_q(G, G'), times the term's weight
+    w_gg: np.ndarray  # at the stored point
+    phase_tg: np.ndarray  # times the root of the term's weight
 
-    @classmethod
-    def joined(cls, parts: list["Terms"]) -> "Terms":
-        """Shorter G-lists are filled up with their first vector, where W is zero."""
-        count, width = sum(len(part.index_t) for part in parts), max(part.w_tgg.shape[1] for part in parts)
-        vectors_tgx, w_tgg = np.empty((count, width, 3), int), np.zeros((count, width, width), complex)
-        start = 0
-        for part in parts:
-            rows, used = slice(start, start := start + len(part.index_t)), part.w_tgg.shape[1]
-            vectors_tgx[rows, :used], vectors_tgx[rows, used:] = part.vectors_tgx, part.vectors_tgx[:, :1]
-            w_tgg[rows, :used, :used] = part.w_tgg
-        index_t, q_tx = np.concatenate([part.index_t for part in parts]), np.concatenate([part.q_tx for part in parts])
-        return cls(index_t, q_tx, vectors_tgx, w_tgg)
+    @cached_property
+    def w_tgg(self) -> np.ndarray:
+        """W_q(G, G'), times the term's weight."""
+        return self.phase_tg[:, :, None] * self.w_gg * self.phase_tg[:, None].conj()
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +119,6 @@ class Interaction:
         vectors_tgx = (vectors_gx + self._shifts[stored]) @ self.operations.reciprocal[used].mT
         phase_tg = np.exp(-2j * np.pi * (vectors_tgx @ self.operations.translations[used, :, None])[..., 0])
         phase_tg *= np.sqrt(self.weights[stored, used, None] / 2)
-        w_tgg = phase_tg[:, :, None] * (w_gg + w_gg.conj().T)
-        w_tgg *= phase_tg[:, None, :].conj()
-        return Terms(self._indices[stored, used], self.images[stored, used], vectors_tgx, w_tgg)
+        return Terms(
+            self._indices[stored, used], self.images[stored, used], vectors_tgx, w_gg + w_gg.conj().T, phase_tg
+        )
