@@ -20,7 +20,7 @@ from parbse.screening.dyson import dyson, hermitian
 from parbse.screening.small_q import SmallQ
 from parbse.screening.table_grid import TableGrid
 
-REMEMBERED = 64  # points of the table
+REMEMBERED, FEWEST = 2**27, 64  # bytes of the table's points, and their number
 INWARD = 0.97
 
 
@@ -32,8 +32,8 @@ class DielectricInterpolation:
         self._vectors = coarse.at_zero[0]
         self._zero = int(locate(np.zeros(3, int), self._vectors))
         self._long_g = self._coulomb.long_ranged(self._vectors)
-        self._node = lru_cache(REMEMBERED)(partial(_smooth_parts, coarse, small_q))
-        self._gradient = lru_cache(REMEMBERED // 2)(self._differences)
+        remembered = lru_cache(max(FEWEST, REMEMBERED // (40 * len(self._vectors) ** 2)))
+        self._node, self._gradient = remembered(partial(_smooth_parts, coarse, small_q)), remembered(self._differences)
         self._curved = coarse.table.optical is not None and self._coulomb.dimension == 3
         self._to_steps_xi = np.linalg.inv(coarse.grid.steps)
 
@@ -52,6 +52,7 @@ class DielectricInterpolation:
         """χ̄ and the slope y, each element from those corners of the cell that have it."""
         shape = (len(self._vectors),) * 2
         chi_gg, weight_gg, slope = np.zeros(shape, complex), np.zeros(shape), 0.0
+        bend_p = np.zeros(2 * chi_gg.size, np.float32)
         # A point of the table on the zone boundary is its own only corner, and may have the G-vectors of its image
         # across the zone. What it lacks comes from further in, as it does for the points next to it.
         for point, scale in ((q, 1.0), (INWARD * q, 1e-9)):
@@ -60,16 +61,17 @@ class DielectricInterpolation:
                     weight_gg += scale * share * node[0]
                     chi_gg += scale * share * node[1]
                     if self._curved:
-                        offset_i = (point - corner) @ self._to_steps_xi
-                        chi_gg += np.tensordot(scale * share / 2 * offset_i, self._gradient(corner), 1)
+                        offset_i = scale * share / 2 * (point - corner) @ self._to_steps_xi
+                        bend_p += offset_i.astype(np.float32) @ self._gradient(corner)
                     slope += scale * share * node[2]
             if weight_gg.all():
                 break
+        chi_gg += bend_p.view(np.complex64).reshape(shape)
         total = weight_gg[self._zero, self._zero]
         return chi_gg / np.where(weight_gg > 0, weight_gg, 1), slope / total if total else self._small_q.slope_at_zero
 
     def _differences(self, node: tuple[float, ...]) -> np.ndarray:
-        """Of χ̄ along each step of the table: central, or one-sided where a neighbour lacks an element."""
+        """Of χ̄ along each step of the table: central, or one-sided where a neighbour lacks an element; flat."""
         own = self._node(node)
         assert own is not None
         total_igg, count_igg = np.zeros((3, *own[1].shape), complex), np.zeros((3, *own[1].shape))
@@ -77,7 +79,7 @@ class DielectricInterpolation:
             if (step % 1).any() and (other := self._node(tuple((node + sign * step).round(10) + 0.0))) is not None:
                 total_igg[i] += sign * (own[0] & other[0]) * (other[1] - own[1])
                 count_igg[i] += own[0] & other[0]
-        return total_igg / count_igg.clip(1)
+        return (total_igg / count_igg.clip(1)).astype(np.complex64).reshape(3, -1).view(np.float32)
 
 
 def _smooth_parts(

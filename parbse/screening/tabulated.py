@@ -50,6 +50,8 @@ def tabulated_interaction(
         interpolation = DielectricInterpolation(coarse, small_q)
         vectors, symmetry = zero_vectors, table.symmetry.preserving(q_grid)
         qpoints = coulomb.lattice.shortest(symmetry.irreducible(q_grid))
+        # Neighbours in this order share the table's points.
+        qpoints = qpoints[np.lexsort(np.floor(qpoints @ np.linalg.inv(coarse.grid.steps) + 1e-6).T)]
 
     def read(index: int) -> tuple[np.ndarray, np.ndarray]:
         q = qpoints[index]
