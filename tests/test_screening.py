@@ -98,8 +98,9 @@ def test_interpolation_follows_an_anisotropic_dielectric_function():
     grid = KGrid((11, 13, 7))
     fine = tabulated_interaction(TableGrid(table, coulomb), grid, None, lambda: 3 * tensor)
     assert fine.head == pytest.approx(bulk_head(lattice, grid, np.eye(3) + tensor), rel=0.005)
-    heads = [fine.read(i)[1][0, 0].real for i in range(1, len(fine.qpoints))]
-    assert heads == pytest.approx(coulomb(fine.qpoints[1:]) * inverse(fine.qpoints[1:]), rel=0.005)
+    finite = np.flatnonzero(fine.qpoints.any(axis=1))
+    heads = [fine.read(i)[1][0, 0].real for i in finite]
+    assert heads == pytest.approx(coulomb(fine.qpoints[finite]) * inverse(fine.qpoints[finite]), rel=0.005)
     assert 4 * np.pi * interaction_of(table, grid).limit.tensor == pytest.approx(tensor, rel=0.1, abs=1e-3)
     given = interaction_of(table, grid, 5 * np.eye(3))
     assert given.head == pytest.approx(bulk_head(lattice, grid, 5 * np.eye(3)))

@@ -10,6 +10,7 @@ tables each corner adds half of what its gradient predicts, which is exact for a
 that, and other codes' tables have q = 0 along one direction only.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import product
 
@@ -23,6 +24,8 @@ from parbse.screening.table_grid import TableGrid
 REMEMBERED, FEWEST = 2**27, 64  # bytes of the table's points, and their number
 INWARD = 0.97
 
+Parts = tuple[np.ndarray, np.ndarray, float] | None
+
 
 class DielectricInterpolation:
     """ε⁻¹ at any q ≠ 0 of the first zone, on the G-vectors that the table has at q = 0."""
@@ -33,7 +36,9 @@ class DielectricInterpolation:
         self._zero = int(locate(np.zeros(3, int), self._vectors))
         self._long_g = self._coulomb.long_ranged(self._vectors)
         remembered = lru_cache(max(FEWEST, REMEMBERED // (40 * len(self._vectors) ** 2)))
-        self._node, self._gradient = remembered(partial(_smooth_parts, coarse, small_q)), remembered(self._differences)
+        # No methods, whose caches would be cycles that keep the files open after the run.
+        self._node = remembered(partial(_smooth_parts, coarse, small_q))
+        self._gradient = remembered(partial(_differences, self._node, coarse.grid.steps))
         self._curved = coarse.table.optical is not None and self._coulomb.dimension == 3
         self._to_steps_xi = np.linalg.inv(coarse.grid.steps)
 
@@ -70,21 +75,22 @@ class DielectricInterpolation:
         total = weight_gg[self._zero, self._zero]
         return chi_gg / np.where(weight_gg > 0, weight_gg, 1), slope / total if total else self._small_q.slope_at_zero
 
-    def _differences(self, node: tuple[float, ...]) -> np.ndarray:
-        """Of χ̄ along each step of the table: central, or one-sided where a neighbour lacks an element; flat."""
-        own = self._node(node)
-        assert own is not None
-        total_igg, count_igg = np.zeros((3, *own[1].shape), complex), np.zeros((3, *own[1].shape))
-        for (i, step), sign in product(enumerate(self._coarse.grid.steps), (1, -1)):
-            if (step % 1).any() and (other := self._node(tuple((node + sign * step).round(10) + 0.0))) is not None:
-                total_igg[i] += sign * (own[0] & other[0]) * (other[1] - own[1])
-                count_igg[i] += own[0] & other[0]
-        return (total_igg / count_igg.clip(1)).astype(np.complex64).reshape(3, -1).view(np.float32)
+
+def _differences(
+    parts: Callable[[tuple[float, ...]], Parts], steps_ix: np.ndarray, node: tuple[float, ...]
+) -> np.ndarray:
+    """Of χ̄ along each step of the table: central, or one-sided where a neighbour lacks an element; flat."""
+    own = parts(node)
+    assert own is not None
+    total_igg, count_igg = np.zeros((3, *own[1].shape), complex), np.zeros((3, *own[1].shape))
+    for (i, step), sign in product(enumerate(steps_ix), (1, -1)):
+        if (step % 1).any() and (other := parts(tuple((node + sign * step).round(10) + 0.0))) is not None:
+            total_igg[i] += sign * (own[0] & other[0]) * (other[1] - own[1])
+            count_igg[i] += own[0] & other[0]
+    return (total_igg / count_igg.clip(1)).astype(np.complex64).reshape(3, -1).view(np.float32)
 
 
-def _smooth_parts(
-    coarse: TableGrid, small_q: SmallQ, node: tuple[float, ...]
-) -> tuple[np.ndarray, np.ndarray, float] | None:
+def _smooth_parts(coarse: TableGrid, small_q: SmallQ, node: tuple[float, ...]) -> Parts:
     """Which elements a grid point has, χ̄ there, and y; None if it is of no use."""
     q, coulomb, wanted_gx = coarse.grid.snap(np.array(node)), coarse.coulomb, coarse.at_zero[0]
     vectors_gx, inverse_gg = coarse.at(q)
