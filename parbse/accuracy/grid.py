@@ -10,10 +10,11 @@ import numpy as np
 
 from parbse.crystal.bases import neighbours, reducing
 from parbse.crystal.lattice import KGrid, Lattice
-from parbse.output.optics import Transitions
+from parbse.crystal.transitions import Transitions
 
 SHRINKING = 3
 TAIL = 0.03
+SINGLE_POINTS = 0.9  # of roughness
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +59,11 @@ def roughness(weight_k: np.ndarray, grid: KGrid, lattice: Lattice) -> float:
     return float(1 - shared / (weight_k @ weight_k))
 
 
-def exciton_error(weight_k: np.ndarray, grid: KGrid, lattice: Lattice, head_shift: float) -> float:
-    """An exciton on single points owes its binding to the head shift, and may lose it all.
+def exciton_error(weight_k: np.ndarray, grid: KGrid, lattice: Lattice, head_shift: float, binding: float) -> float:
+    """An exciton on single points owes its binding to the head shift and the coarse sum, and may lose it all.
 
     Its overlap with its images dies quickly as it gets smoother, and leaves the quadrature's error, of the third order
     in the grid's step. The power and the factor are empirical.
     """
     rough = roughness(weight_k, grid, lattice)
-    return abs(head_shift) * (rough**4 + TAIL * rough)
+    return max(abs(head_shift) * (rough**4 + TAIL * rough), abs(binding) * (rough > SINGLE_POINTS))

@@ -45,10 +45,9 @@ def _grid_error(
 ) -> dict[str, Any]:
     grid, error, trusted = system.grid, None, None
     if weight_kvc is not None and system.direct:
-        error = HARTREE * exciton_error(
-            weight_kvc.sum(axis=(1, 2)), grid, system.lattice, system.interaction.head_shift
-        )
-        trusted = bool(error < min(TRUSTED_BINDING * excitons.binding_energy[0], TRUSTED_ENERGY))
+        binding, head_shift = float(excitons.binding_energy[0]), HARTREE * system.interaction.head_shift
+        error = exciton_error(weight_kvc.sum(axis=(1, 2)), grid, system.lattice, head_shift, binding)
+        trusted = bool(error < min(TRUSTED_BINDING * binding, TRUSTED_ENERGY))
     relative = spectrum.grid_error(excitons, error or 0.0, valid_below)
     if sum(count > 1 for count in grid.shape) < system.interaction.coulomb.dimension:
         relative, trusted = 1.0, trusted and False  # nothing is known along an axis with one point
