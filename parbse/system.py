@@ -8,6 +8,7 @@ import numpy as np
 from parbse.crystal.bands import ZERO_GAP, Window
 from parbse.crystal.lattice import KGrid, Lattice
 from parbse.crystal.orbitals import Orbitals
+from parbse.crystal.representation import Representation
 from parbse.crystal.symmetry import Symmetry
 from parbse.screening.interaction import Interaction
 from parbse.sources.problem import Problem
@@ -26,6 +27,7 @@ class System:
     exchange: bool
     direct: bool
     coupling: bool
+    representation: Representation | None = None  # of the operations that the product uses
 
     @property
     def lattice(self) -> Lattice:
@@ -38,6 +40,10 @@ class System:
     @property
     def window(self) -> Window:
         return self.orbitals.window
+
+    @property
+    def used_symmetry(self) -> Symmetry:
+        return self.representation.symmetry if self.representation else Symmetry()
 
     @property
     def shape(self) -> tuple[int, int, int]:

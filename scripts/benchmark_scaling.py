@@ -35,7 +35,12 @@ from parbse.workflow.resources import demand
 
 STEPS = 9
 COUNTS = {"vv": 70, "cc": 220, "exchange": 100}
-OVERRIDES = PAPER_POINTS | {"spectrum.directions": ["x"], "spectrum.lanczos_steps": STEPS, "excitons.count": 0}
+OVERRIDES = PAPER_POINTS | {
+    "isdf.symmetry": False,
+    "spectrum.directions": ["x"],
+    "spectrum.lanczos_steps": STEPS,
+    "excitons.count": 0,
+}
 AWKWARD: tuple[Shape, ...] = ((16, 16, 16), (17, 17, 17), (19, 19, 19), (23, 23, 23), (42, 42, 1), (149, 149, 1))
 HEADER = ("grid", "k-points", "ranks", "set-up (s)", "matvec (s)", "largest rank (MB)")
 

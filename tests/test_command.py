@@ -37,6 +37,7 @@ def test_tiles_cover_every_pair_once(rows, columns, ranks):
 def test_the_counts_behind_the_projection(tmp_path):
 
     settings = ["--set=isdf.points={vv=70,cc=220,vc=100}", "--set=spectrum.lanczos_steps=2", "--set=excitons.count=0"]
+    settings.append("--set=isdf.symmetry=false")
     assert command("run", write_synthetic(tmp_path, (4, 4, 4)), "-o", tmp_path, *settings, ranks=3).returncode == 0
     summary, model = parbse.load(tmp_path).summary, Counts(64, 3)
     assert max(summary["flops"]["spectrum"]) == pytest.approx(2 * model.matvec_flops, rel=0.01)
@@ -70,12 +71,12 @@ def test_a_job_that_cannot_fit_is_refused_with_a_rank_count(tmp_path):
     def capped():
         resource.setrlimit(resource.RLIMIT_AS, (1500 * 2**20,) * 2)
 
-    points = "--set=isdf.points={vv=500,cc=800,vc=100}"
-    finished = command("run", DIAMOND, points, cwd=tmp_path, preexec_fn=capped)
+    points = "--set=isdf.points={vv=500,cc=800,vc=100}", "--set=isdf.symmetry=false"
+    finished = command("run", DIAMOND, *points, cwd=tmp_path, preexec_fn=capped)
     assert_one_message(finished, 2, "ulimit -v")
     ranks = int(re.search(r"fit on (\d+) ranks", finished.stderr)[1])
     assert 3 <= ranks <= 8  # W alone takes 500 * 800 * 2197 * 4 bytes = 3.5 GB
-    assert "W 3.5 GB" in command("info", DIAMOND, points).stdout
+    assert "W 3.5 GB" in command("info", DIAMOND, *points).stdout
 
 
 def test_it_runs_without_a_usable_cache_or_home(tiny, tmp_path):

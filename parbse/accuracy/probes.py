@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from parbse.hamiltonian.operator import Hamiltonian
+from parbse.hamiltonian.spaces import Space
 from parbse.solvers import davidson
 from parbse.solvers.adapter import sliced
 from parbse.solvers.operator import SlicedOperator
@@ -15,28 +16,32 @@ LOW_STATES = 10
 PEAKS = 4
 KRYLOV_STEPS = 16
 ITERATIONS, RESIDUAL = 5, 0.02 / HARTREE  # probes need only be roughly right
-POLARISATION = np.array([0.64, 0.6, 0.48])  # along no axis of symmetry
 
 
 @dataclass(frozen=True, eq=False)
 class Probes:
     """Each rank holds its entries of the vectors."""
 
+    space: Space
     low_sn: np.ndarray
     peaks_sn: np.ndarray
     energies: np.ndarray  # of both, in that order
 
     @classmethod
-    def of(cls, hamiltonian: Hamiltonian, dipoles_xn: np.ndarray) -> "Probes":
-        operator = sliced(hamiltonian, coupled=False)
-        for states in islice(davidson.iterate(operator, LOW_STATES, RESIDUAL, None), ITERATIONS):
+    def of(cls, hamiltonian: Hamiltonian, dipole: np.ndarray | None, bright: int) -> "Probes":
+        """In the Hamiltonian's space. So many `bright` ones share the peaks. Only rank 0 has the dipole's entries."""
+        operator, space = sliced(hamiltonian, coupled=False), hamiltonian.space
+        count = min(LOW_STATES, 2 + LOW_STATES * space.dimension // hamiltonian.system.dimension)
+        for states in islice(davidson.iterate(operator, count, RESIDUAL, None), ITERATIONS):
             low = states
-        peak_energies, peaks_sn = _peaks(operator, hamiltonian.scatter(POLARISATION[None] @ dipoles_xn)[0])
-        return cls(low.x_sn.copy(), peaks_sn, np.concatenate([low.energies, peak_energies]))
+        peak_energies, peaks_sn = np.zeros(0), low.x_sn[:0]
+        if dipole is not None:
+            peak_energies, peaks_sn = _peaks(operator, hamiltonian.scatter(dipole[None])[0], -(-PEAKS // bright))
+        return cls(space, low.x_sn.copy(), peaks_sn, np.concatenate([low.energies, peak_energies]))
 
     def measure(self, hamiltonian: Hamiltonian) -> np.ndarray:
         """The Hamiltonian between the probes, with B folded in to second order."""
-        operator, probes_sn = sliced(hamiltonian), np.vstack([self.low_sn, self.peaks_sn])
+        operator, probes_sn = sliced(hamiltonian.on(self.space)), np.vstack([self.low_sn, self.peaks_sn])
         matrix = np.empty((len(probes_sn),) * 2, operator.dtype)
         for index, probe in enumerate(hamiltonian.team.monitor.track(list(probes_sn))):
             matrix[index] = probes_sn @ operator.resonant(probe).conj()
@@ -55,7 +60,7 @@ class Probes:
         return float(max(np.abs(moves).max(), np.abs(np.diagonal(change)).max(), np.linalg.norm(change, 2) / 2))
 
 
-def _peaks(operator: SlicedOperator, dipole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _peaks(operator: SlicedOperator, dipole: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The strongest Ritz vectors in a small Krylov space of the dipole."""
     basis_bn = np.zeros((KRYLOV_STEPS, len(dipole)), operator.dtype)
     projected, vector, size = np.zeros((KRYLOV_STEPS,) * 2, operator.dtype), dipole, 0
@@ -71,5 +76,5 @@ def _peaks(operator: SlicedOperator, dipole: np.ndarray) -> tuple[np.ndarray, np
     if not size:
         return np.zeros(0), basis_bn[:0]
     energies, vectors = operator.agreed(lambda: np.linalg.eigh(projected[:size, :size]))
-    strongest = np.argsort(-np.abs(vectors[0]))[:PEAKS]
+    strongest = np.argsort(-np.abs(vectors[0]))[:count]
     return energies[strongest], vectors[:, strongest].T @ basis_bn[:size]

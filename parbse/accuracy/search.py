@@ -14,20 +14,22 @@ import numpy as np
 from parbse.accuracy.probes import Probes
 from parbse.errors import InputError
 from parbse.hamiltonian.build import build, fit_kinds
-from parbse.hamiltonian.layout import LANES
+from parbse.hamiltonian.layout import LANES, fit_sides
 from parbse.hamiltonian.operator import Hamiltonian
+from parbse.hamiltonian.spaces import Space
 from parbse.input.settings import Settings
 from parbse.isdf.fit import CAPACITIES, Fit, Fitter
 from parbse.parallel.team import Team
 from parbse.system import System
 from parbse.units import HARTREE
 
-STEP = 1.4
+STEP, ORBIT_STEP = 1.4, 1.25
 FIRST_GUESS = 12  # tolerances; the fit's own error measure overstates the error of energies about this much
 EXCHANGE_MARGIN = 3  # exchange points cost nothing in a matvec, so they are not spared
 CHEAP_PAIRS = 2000  # with more pairs than this, the probes come from a still smaller fit
 
 Counts = dict[str, int]
+Dipoles = list[tuple[Space, np.ndarray | None]]  # the spaces to be probed; the bright ones with a dipole on rank 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Fitted:
     hamiltonian: Hamiltonian
     fits: dict[str, Fit]
     error: float  # Ha
-    guess_sn: np.ndarray | None  # this rank's entries of the approximate lowest excitons
+    guesses: dict[Space, np.ndarray]  # this rank's entries of the approximate lowest excitons
 
 
 class PointSearch:
@@ -64,18 +66,20 @@ class PointSearch:
             counts["vc"] = round(0.8 * math.sqrt(counts["vv"] * counts["cc"]))
         return scaled(counts, 1.0)
 
-    def run(self, counts: Counts, dipoles_xn: np.ndarray, check_memory: Callable[[Counts], None]) -> Fitted:
+    def run(self, counts: Counts, dipoles: Dipoles, check_memory: Callable[[Counts], None]) -> Fitted:
         settings, system, team = self._settings, self._system, self._team
         if not self._kinds:
-            return Fitted(build(settings, system, {}, team), {}, 0.0, None)
-        probes, previous = self._coarse_measurement(counts, dipoles_xn)
-        fits, errors = self._fits(counts, self._fitters), []
+            return Fitted(build(settings, system, {}, team), {}, 0.0, {})
+        probes, previous = self._coarse_measurement(counts, dipoles)
+        fits, errors = self._fits(counts, self._fitters, before={}), []
         while True:
             hamiltonian = build(settings, system, fits, team)
             with team.monitor.stage("estimate"):
-                measured = probes.measure(hamiltonian)
-            errors.append(team.share(probes.distance(measured, previous)))
-            sizes = ", ".join(f"{kind} {len(fit)}" for kind, fit in fits.items())
+                measured = [each.measure(hamiltonian) for each in probes]
+            errors.append(team.share(max(map(Probes.distance, probes, measured, previous), default=0.0)))
+            sizes = ", ".join(
+                f"{kind} {fit.count}" + f" ({len(fit.wedge_m)} orbits)" * bool(fit.worth) for kind, fit in fits.items()
+            )
             team.monitor.say(f"  points {sizes}: error estimate {1000 * errors[-1] * HARTREE:.2g} meV")
             if not self._worth_more(counts, fits, errors):
                 break
@@ -83,8 +87,8 @@ class PointSearch:
             counts, previous = scaled(counts, STEP), measured
             del hamiltonian
             check_memory(counts)
-            fits = self._fits(counts, self._new_fitters(1 + len(errors)))
-        return Fitted(hamiltonian, fits, errors[-1], probes.low_sn)
+            fits = self._fits(counts, self._new_fitters(1 + len(errors)), before=fits)
+        return Fitted(hamiltonian, fits, errors[-1], {each.space: each.low_sn for each in probes})
 
     def _worth_more(self, counts: Counts, fits: dict[str, Fit], errors: list[float]) -> bool:
         """A fit that could not grow would be compared with itself, and seem to have no error."""
@@ -92,25 +96,24 @@ class PointSearch:
         if isdf.points is not None or errors[-1] * HARTREE <= isdf.tolerance:
             return False
         stalled = len(errors) > 2 and errors[-1] >= errors[-3]  # rounding has taken over
-        spanned = all(len(fit) < counts[kind] for kind, fit in fits.items())
+        spanned = all(fit.count < counts[kind] for kind, fit in fits.items())
         return not (stalled or spanned or STEP * max(counts.values()) > CAPACITIES[-1])
 
-    def _coarse_measurement(self, counts: Counts, dipoles_xn: np.ndarray) -> tuple[Probes, np.ndarray]:
+    def _coarse_measurement(self, counts: Counts, dipoles: Dipoles) -> tuple[list[Probes], list[np.ndarray]]:
         fitters = self._new_fitters(1)
         coarse = {kind: max(1, int(count / STEP)) for kind, count in counts.items()}
         levels = [coarse]
         if coarse.get("vv", 0) * coarse.get("cc", 0) > CHEAP_PAIRS:
             levels.insert(0, scaled(coarse, 0.5))
-        probes = None
+        probes, bright = list[Probes](), sum(dipole is not None for _, dipole in dipoles)
         for level in levels:
             hamiltonian = build(self._settings, self._system, self._fits(level, fitters), self._team)
             with self._team.monitor.stage("estimate"):
-                probes = probes or Probes.of(hamiltonian, dipoles_xn)
+                probes = probes or [Probes.of(hamiltonian.on(space), dipole, bright) for space, dipole in dipoles]
                 if level is coarse:
-                    measured = probes.measure(hamiltonian)
+                    measured = [each.measure(hamiltonian) for each in probes]
             self.matvecs += len(hamiltonian.seconds[False])
             del hamiltonian
-        assert probes is not None
         return probes, measured
 
     def _new_fitters(self, stream: int) -> dict[str, Fitter]:
@@ -120,9 +123,28 @@ class PointSearch:
             kind: Fitter(self._system, kind, isdf.method, 100 * isdf.seed + stream, self._team) for kind in self._kinds
         }
 
-    def _fits(self, counts: Counts, fitters: Mapping[str, Fitter]) -> dict[str, Fit]:
+    def _fits(
+        self, counts: Counts, fitters: Mapping[str, Fitter], before: Mapping[str, Fit] | None = None
+    ) -> dict[str, Fit]:
+        """With symmetry, only the columns of W_A stay free points.
+
+        In a fit that may be used, as one with the try `before` it may, the rows fill their lanes, which costs nothing.
+        They must outgrow those before, or the difference between the two would no longer bound the error.
+        """
+        rows, columns = fit_sides(self._system.window, coupling=False)
+
+        def filled(orbits: int) -> int:
+            if self._settings.isdf.points is not None:
+                return LANES * max(1, round(orbits / LANES))
+            return LANES * math.ceil(max(orbits, ORBIT_STEP * len(before[rows].wedge_m) if before else 0) / LANES)
+
         with self._team.monitor.stage("fit"):
-            return {kind: fitters[kind].fit(count) for kind, count in counts.items()}
+            return {
+                kind: fitters[kind].fit(count)
+                if self._system.representation is None or kind == columns
+                else fitters[kind].orbit_fit(count, filled if kind == rows and before is not None else int)
+                for kind, count in counts.items()
+            }
 
 
 def scaled(counts: Counts, factor: float) -> Counts:

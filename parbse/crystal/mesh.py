@@ -7,9 +7,11 @@ import pyfftw
 
 from parbse import limits
 from parbse.crystal.lattice import Lattice, Shape, as_shape, cells
+from parbse.crystal.symmetry import Symmetry
 from parbse.parallel.memory import require
 
 REMEDY = "Check the cell, the plane waves and the cutoffs."
+SIMPLE = 24  # the common denominator of the translations that a mesh is made to hold
 
 
 class Mesh:
@@ -28,6 +30,28 @@ class Mesh:
         needed = (2 * orbital_reach + interaction_reach) * np.linalg.norm(lattice.vectors, axis=1) / (2 * np.pi)
         _check_size(math.prod((needed + 1).tolist()))
         return cls(as_shape([pyfftw.next_fast_len(int(length) + 1) for length in needed]))
+
+    def fitting(self, symmetry: Symmetry) -> "Mesh":
+        """A slightly finer mesh that the operations map onto itself, if their translations are simple fractions."""
+        simple = symmetry.select(np.flatnonzero(_whole(SIMPLE * symmetry.translations).all(axis=1)))
+        linked_xx = np.linalg.matrix_power(np.any(simple.rotations, axis=0), 2)
+        numerators_sx, shape = np.rint(SIMPLE * simple.translations).astype(int), []
+        for linked_x in linked_xx | linked_xx.T:
+            step = SIMPLE // math.gcd(SIMPLE, *numerators_sx[:, linked_x].ravel().tolist())
+            shape.append(step * pyfftw.next_fast_len(-(-int(self._lengths[linked_x].max()) // step)))
+        return Mesh(as_shape(shape)) if self.size < math.prod(shape) <= 3 * self.size else self
+
+    def holds(self, symmetry: Symmetry) -> np.ndarray:
+        """For each operation, whether it maps the mesh onto itself."""
+        turns_sxx = symmetry.rotations * self._lengths[:, None] / self._lengths
+        return np.all(_whole(turns_sxx) & _whole(symmetry.translations * self._lengths)[..., None], axis=(1, 2))
+
+    def images(self, symmetry: Symmetry, points_m: np.ndarray) -> np.ndarray:
+        """Where each operation takes these points, as [s, m]."""
+        return self.nearest(self.points[points_m] @ symmetry.rotations.mT + symmetry.translations[:, None])
+
+    def nearest(self, positions: np.ndarray) -> np.ndarray:
+        return self.index(np.rint(positions * self._lengths).astype(int))
 
     def index(self, vectors: np.ndarray) -> np.ndarray:
         """Where integer vectors G lie in a flattened transform."""
@@ -63,6 +87,10 @@ class Mesh:
             # A measured plan would round differently from run to run, and could change the fit's points.
             self._plans[count, direction] = pyfftw.FFTW(buffer, buffer, (1, 2, 3), direction, ("FFTW_ESTIMATE",))
         return self._plans[count, direction]
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - np.rint(values)) < 1e-3
 
 
 def _check_size(points: float) -> None:

@@ -4,6 +4,7 @@ Orbitals are scaled so that the mean of |ψ|² over the cell is 1.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cache
 
 import numpy as np
@@ -30,15 +31,15 @@ class Orbitals:
         self.window, self.mesh = window, mesh
         self._crystal, self._states = crystal, crystal.states
 
-        self._stored = StoredOrbitals(crystal, window)
+        self.stored = StoredOrbitals(crystal, window)
         self.unfolding = crystal.unfolding
         self.real = False
         if may_be_real and crystal.grid.reversible:
             own_reverse = np.unique(self.unfolding.parent[crystal.grid.opposite == np.arange(crystal.grid.size)])
-            mixing = team.from_root(lambda: self._stored.real_combinations(own_reverse.tolist(), mesh))
+            mixing = team.from_root(lambda: self.stored.real_combinations(own_reverse.tolist(), mesh))
             if mixing is not None:
                 self.real = True
-                self._stored.mixing.update(mixing)
+                self.stored.mixing.update(mixing)
                 self.unfolding = self.unfolding.pair_opposites(crystal.grid.opposite)
         # What is left of the imaginary part at k = -k is dropped, which keeps the Hamiltonian exactly Hermitian.
         self._imaginary_k = self.unfolding.sign * (
@@ -49,7 +50,9 @@ class Orbitals:
 
     def on_mesh(self, k: int, mixture: np.ndarray | None = None) -> np.ndarray:
         """ψ_nar of the window's bands, or of the combinations that the rows of `mixture` give."""
-        point, vectors_gx, coefficients_nag = self._plane_waves(k)
+        point, vectors_gx, coefficients_nag = self._plane_waves(
+            int(self.unfolding.parent[k]), self.unfolding.operation[k]
+        )
         reverse = self.unfolding.sign[k] < 0
         if mixture is not None:
             coefficients_nag = np.tensordot(mixture.conj() if reverse else mixture, coefficients_nag, 1)
@@ -57,16 +60,19 @@ class Orbitals:
         psi_nar.imag *= self._imaginary_k[k] if mixture is None else self.unfolding.sign[k]
         return psi_nar
 
+    def with_mesh(self, mesh: Mesh) -> "Orbitals":
+        other = copy(self)
+        other.mesh = mesh
+        return other
+
     def at_points(self, points_m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function that gives ψ_knam for some k, at these points of the mesh."""
-        unfolding = self.unfolding
+        unfolding, count = self.unfolding, len(self._crystal.symmetry.rotations)
         evaluate = self._transformed(points_m) if self._states.expansion is None else self._expanded(points_m)
 
         def values(ks: np.ndarray) -> np.ndarray:
-            psi_knam = np.empty((len(ks), self.window.size, 1, len(points_m)), complex)
-            origins = list(zip(unfolding.parent[ks], unfolding.operation[ks], strict=True))
-            for i, k in enumerate(ks):
-                psi_knam[i] = psi_knam[i - 1] if i and origins[i] == origins[i - 1] else evaluate(k)  # k and -k
+            origins, origin_k = np.unique(unfolding.parent[ks] * count + unfolding.operation[ks], return_inverse=True)
+            psi_knam = evaluate(*np.divmod(origins, count))[origin_k]  # once for k and -k
             psi_knam.imag *= self._imaginary_k[ks, None, None, None]
             return psi_knam
 
@@ -81,7 +87,7 @@ class Orbitals:
         for i, parent in enumerate(team.monitor.track(mine.tolist())):
             energies = self._states.energies_kn[parent, window.bands]
             gap_vc = energies[window.c] - energies[window.v, None]
-            stored_pxvc[i] = -1j * self._stored.velocities(parent) / np.where(gap_vc < ZERO_GAP, np.inf, gap_vc)
+            stored_pxvc[i] = -1j * self.stored.velocities(parent) / np.where(gap_vc < ZERO_GAP, np.inf, gap_vc)
         stored_pxvc = team.gather(stored_pxvc)
         dipoles_xkvc = np.empty((3, len(position_k) * team.is_root, *stored_pxvc.shape[2:]), complex)
         if team.is_root:
@@ -91,37 +97,65 @@ class Orbitals:
             dipoles_xkvc.imag *= unfolding.sign[:, None, None]
         return dipoles_xkvc
 
-    def _plane_waves(self, k: int) -> PlaneWaves:
+    def _plane_waves(self, parent: int, operation: int) -> PlaneWaves:
         """Before any time reversal."""
-        parent, operation = int(self.unfolding.parent[k]), self.unfolding.operation[k]
-        return self._crystal.symmetry.apply(operation, self._states.kpoints[parent], *self._stored.plane_waves(parent))
+        return self._crystal.symmetry.apply(operation, self._states.kpoints[parent], *self.stored.plane_waves(parent))
 
-    def _transformed(self, points_m: np.ndarray) -> Callable[[int], np.ndarray]:
-        def evaluate(k: int) -> np.ndarray:
-            point, vectors_gx, coefficients_nag = self._plane_waves(k)
-            u_nam = self.mesh.synthesise(vectors_gx, coefficients_nag).take(points_m, axis=2)
-            return u_nam * self.mesh.wave(point)[points_m]
+    def _sources(self, points_m: np.ndarray) -> np.ndarray:
+        """g⁻¹r as [s, m, x]: an image's value at r is the stored orbital's there."""
+        symmetry = self._crystal.symmetry
+        return (self.mesh.points[points_m] - symmetry.translations[:, None]) @ symmetry.reciprocal
+
+    def _transformed(self, points_m: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """With one FFT for a stored point and all its images, as far as the mesh has their symmetry."""
+        mesh, held_s, source_smx = self.mesh, self.mesh.holds(self._crystal.symmetry), self._sources(points_m)
+        source_sm = mesh.nearest(source_smx)
+
+        def evaluate(parent_k: np.ndarray, operation_k: np.ndarray) -> np.ndarray:
+            psi_knam = np.empty((len(parent_k), self.window.size, 1, len(points_m)), complex)
+            for parent in np.unique(parent_k).tolist():
+                if len(held := np.flatnonzero((parent_k == parent) & held_s[operation_k])):
+                    u_nakm = mesh.synthesise(*self.stored.plane_waves(parent))[..., source_sm[operation_k[held]]]
+                    wave_km = np.exp(2j * np.pi * (source_smx[operation_k[held]] @ self._states.kpoints[parent]))
+                    psi_knam[held] = np.moveaxis(u_nakm * wave_km, 2, 0)
+                for k in np.flatnonzero((parent_k == parent) & ~held_s[operation_k]):
+                    point, vectors_gx, coefficients_nag = self._plane_waves(parent, operation_k[k])
+                    u_nam = mesh.synthesise(vectors_gx, coefficients_nag).take(points_m, axis=2)
+                    psi_knam[k] = u_nam * mesh.wave(point)[points_m]
+            return psi_knam
 
         return evaluate
 
-    def _expanded(self, points_m: np.ndarray) -> Callable[[int], np.ndarray]:
-        """With no FFT for each k: only the expansion's functions are transformed, once for each operation."""
-        expansion, symmetry, points_mx = self._states.expansion, self._crystal.symmetry, self.mesh.points[points_m]
+    def _expanded(self, points_m: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """With no FFT for each k: only the expansion's functions are transformed."""
+        expansion, symmetry, source_smx = self._states.expansion, self._crystal.symmetry, self._sources(points_m)
         assert expansion is not None
+
+        def at(vectors_gx: np.ndarray, functions_mag: np.ndarray, points: np.ndarray) -> np.ndarray:
+            parts = chunks(len(functions_mag), AT_ONCE)
+            return np.concatenate(
+                [self.mesh.synthesise(vectors_gx, functions_mag[part]).take(points, 2) for part in parts]
+            )
+
+        held_s = self.mesh.holds(symmetry)
+        sources, source_sm = np.unique(self.mesh.nearest(source_smx) * held_s[:, None], return_inverse=True)
+        stored_mar = at(expansion.vectors_gx, expansion.functions_mag, sources)
 
         @cache
         def functions(operation: int) -> np.ndarray:
-            _, vectors_gx, turned = symmetry.apply(
-                operation, np.zeros(3), expansion.vectors_gx, expansion.functions_mag
+            if held_s[operation]:
+                return stored_mar.take(source_sm.reshape(len(held_s), -1)[operation], axis=2)
+            return at(
+                *symmetry.apply(operation, np.zeros(3), expansion.vectors_gx, expansion.functions_mag)[1:], points_m
             )
-            parts = chunks(len(turned), AT_ONCE)
-            values = [self.mesh.synthesise(vectors_gx, turned[part]).take(points_m, axis=2) for part in parts]
-            return np.concatenate(values).reshape(len(turned), -1)
 
-        def evaluate(k: int) -> np.ndarray:
-            parent, operation = int(self.unfolding.parent[k]), int(self.unfolding.operation[k])
-            point = symmetry.reciprocal[operation] @ self._states.kpoints[parent]
-            u_nam = (self._stored.weights(parent) @ functions(operation)).reshape(self.window.size, -1, len(points_m))
-            return u_nam * np.exp(2j * np.pi * ((points_mx - symmetry.translations[operation]) @ point))
+        def evaluate(parent_k: np.ndarray, operation_k: np.ndarray) -> np.ndarray:
+            psi_knam = np.empty((len(parent_k), self.window.size, 1, len(points_m)), complex)
+            weights_knm = np.array([self.stored.weights(parent) for parent in parent_k.tolist()])
+            for operation in np.unique(operation_k).tolist():
+                ks = np.flatnonzero(operation_k == operation)
+                wave_km = np.exp(2j * np.pi * (self._states.kpoints[parent_k[ks]] @ source_smx[operation].T))
+                psi_knam[ks] = np.tensordot(weights_knm[ks], functions(operation), 1) * wave_km[:, None, None]
+            return psi_knam
 
         return evaluate

@@ -10,7 +10,7 @@ from parbse.crystal.products import momentum, overlaps
 from parbse.crystal.states import Crystal, States
 from parbse.errors import InputError
 
-REMEMBERED = 64  # k-points
+REMEMBERED, FEWEST = 2**26, 64  # bytes of orbitals, and their k-points
 NORM_TOLERANCE = 1e-3
 SAME_LEVEL = 2e-6  # Ha; orbitals this close in energy may be mixed
 REAL_TOLERANCE = 1e-4  # of the weight that a real orbital may have in its imaginary part
@@ -22,7 +22,10 @@ class StoredOrbitals:
         self._states, self._lattice, self._window = crystal.states, crystal.lattice, window
         self.mixing: dict[int, np.ndarray] = {}  # [window band, stored band] at some stored points
         # No method, whose cache would be a cycle that keeps the files open after the run.
-        self.plane_waves = lru_cache(REMEMBERED)(partial(_read_window, crystal.states, window.bands, self.mixing))
+        size = 16 * window.size * crystal.lattice.volume * crystal.states.reach**3 / (6 * np.pi**2)
+        self.plane_waves = lru_cache(max(FEWEST, int(REMEMBERED / (size + 2**14))))(
+            partial(_read_window, crystal.states, window.bands, self.mixing)
+        )
 
     def weights(self, parent: int) -> np.ndarray:
         """Of the window's bands, in the states' `expansion`."""

@@ -113,3 +113,9 @@ class Symmetry:
 def symmetrise(tensor: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     """Cartesian 3x3 tensors averaged over a group of Cartesian rotations."""
     return np.einsum("sab,...bc,sdc->...ad", rotations, tensor, rotations) / len(rotations)
+
+
+def axis_signs(rotations: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """For Cartesian rotations: 1 where a unit vector is kept, -1 where it is reversed, and else 0."""
+    sign_s = np.rint(rotations @ direction @ direction).astype(int)
+    return sign_s * (np.linalg.norm(rotations @ direction - np.outer(sign_s, direction), axis=1) < 1e-4)

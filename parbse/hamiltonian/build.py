@@ -29,7 +29,7 @@ def fit_kinds(settings: Settings, system: System) -> list[str]:
 def build(settings: Settings, system: System, fits: dict[str, Fit], team: Team) -> Hamiltonian:
     dtype = precision(settings)
     if not (system.direct or system.exchange):
-        return Hamiltonian(system, lambda _, x: np.zeros_like(x), dtype, team)
+        return Hamiltonian(system, lambda space, coupling, x: np.zeros_like(x), dtype, team)
     if settings.isdf.method == "none":
         with team.monitor.stage("assembly"):
             return Hamiltonian(system, DenseKernels(system, team).share, dtype, team)

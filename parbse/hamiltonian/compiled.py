@@ -16,6 +16,8 @@ from parbse.parallel.cache import cache_folder
 _SIGNATURES = {
     "combine": "void({c}[:, :, :], {c}[:, :, :], {c}[:, :, :], boolean, boolean)",
     "project": "void({c}[:, :, ::1], {c}[:, :, ::1], {c}[:, :, ::1])",
+    "pair_density": "void({c}[:, ::1], {c}[:, :, ::1], int64[::1], {c}[:, :, ::1], {c}[:, :, ::1])",
+    "pair_potential": "void({c}[:, :, ::1], {c}[:, ::1], int64[::1], {c}[:, :, ::1], {c}[:, :, ::1])",
     "scale": "void({r}[::1], {r}[::1])",
     "scale_twisted": "void({c}[:, :, ::1], {r}[:, :, ::1], {c}[::1])",
     "accumulate": "void({r}[:, :, :, ::1], {c}[:, :, :, ::1], int64[::1], int64[::1])",

@@ -4,7 +4,7 @@ import numpy as np
 
 from parbse.crystal.gvectors import locate
 from parbse.crystal.products import pair_densities
-from parbse.hamiltonian.basis import Basis
+from parbse.hamiltonian.spaces import Space
 from parbse.parallel.team import Team
 from parbse.system import System
 
@@ -77,12 +77,11 @@ class DenseKernels:
     """The dense matrices behind the interface of the fitted ones. Rank 0 holds them."""
 
     def __init__(self, system: System, team: Team) -> None:
-        self._basis = Basis(system)
         self._matrices = dense_kernels(system) if team.is_root else None
 
-    def share(self, coupling: bool, x: np.ndarray) -> np.ndarray:
+    def share(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:
         if self._matrices is None:
             return np.zeros_like(x)
-        x_kvc = self._basis.expand(x)
+        x_kvc = space.expand(x)
         y = self._matrices[coupling] @ (x_kvc.conj() if coupling else x_kvc).ravel()
-        return self._basis.reduce(y.reshape(x_kvc.shape)).astype(x.dtype)
+        return space.reduce(y.reshape(x_kvc.shape)).astype(x.dtype)

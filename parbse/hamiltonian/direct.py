@@ -31,19 +31,19 @@ class Direct:
         self._swapped = window.valence > window.conduction
         wide, narrow = (window.v, window.c) if self._swapped else (window.c, window.v)
         rows, columns = (fits[kind] for kind in fit_sides(window, coupling))
-        layout = Layout(len(rows), len(columns), 2 if system.orbitals.real else 1, team.size)
+        layout = Layout(len(rows.wedge_m), len(columns), 2 if system.orbitals.real else 1, team.size)
         wanted = [(rows, wide, False), (columns, narrow, True)]
         if coupling:
             wanted += [(rows, narrow, False), (columns, wide, True)]
         self.values = [PointValues(fit, bands, layout, side, size, dtype, team.rank) for fit, bands, side in wanted]
         self._coupling, self._transform, self._team = coupling, transform, team
-        self._table_btp = assemble(system, rows, columns, layout, transform, team)
+        self._table_btp = assemble(system, rows.wedge(), columns, layout, transform, team)
         self._source_knl, self._image_knl = aligned_zeros((2, size, narrow.stop - narrow.start, LANES), dtype)
         self._combine, self._project = compiled("combine", dtype), compiled("project", dtype)
         self._point_k = np.argsort(transform.position_k)
 
-    def __call__(self, x_kvc: np.ndarray) -> np.ndarray:
-        """This rank's share of the product. With packed columns it is right only in its time-even part."""
+    def __call__(self, x_kvc: np.ndarray, factor: float) -> np.ndarray:
+        """This rank's share of the product, times a factor. With packed columns only its time-even part is right."""
         # Exchanging the roles of v and c conjugates both terms.
         x_knw = (x_kvc.mT.conj() if self._swapped else x_kvc).take(self._point_k, axis=0)
         y_knw = np.zeros_like(x_knw)
@@ -61,7 +61,8 @@ class Direct:
         per_block = 16 * LANES * x_knw.size + columns * (16 * self._image_knl.size + self._transform.flops)
         self._team.monitor.cost.flops += blocks * per_block
         y_knw = y_knw.take(self._transform.position_k, axis=0)
-        return y_knw.mT.conj() if self._swapped else y_knw
+        y_knw *= factor
+        return np.ascontiguousarray(y_knw.mT.conj()) if self._swapped else y_knw
 
     def _contracted(self, x_knw: np.ndarray, psi_kwl: np.ndarray, out_knl: np.ndarray) -> np.ndarray:
         self._combine(out_knl, x_knw, psi_kwl, False, False)

@@ -2,44 +2,73 @@
 
 import numpy as np
 
+from parbse.hamiltonian.basis import Basis
+from parbse.hamiltonian.compiled import compiled
+from parbse.hamiltonian.layout import LANES, aligned_zeros, padded
+from parbse.hamiltonian.spaces import Space
 from parbse.isdf.fit import Fit
-from parbse.parallel.partition import chunks
 from parbse.parallel.team import Team
 from parbse.system import System
 
-CHUNK = 2**15  # values at the points that are worked on at once, so that they stay in cache
+RUN = 64  # k-points that are summed in the precision of the kernels
 
 
 class Exchange:
     """2 V_A = C† Ṽ C and 2 V_B = C† Ṽ conj(C), with C_μ,kvc = ψ_ck(r_μ) conj ψ_vk(r_μ) and Ṽ = 2 Θ† v Θ / (Ω N_k).
 
-    C is applied from its factors and never made, so the memory does not grow with the number of G-vectors.
+    C is applied from its factors and never made, so the memory does not grow with the number of G-vectors. With
+    symmetry it has one μ of each orbit: the density of X at g⁻¹μ is that of U_g X at μ.
     """
 
     def __init__(self, system: System, fit: Fit, ks: np.ndarray, dtype: np.dtype, team: Team) -> None:
-        self._window, self._ks, self._team = system.window, ks, team
-        theta_gm = fit.theta(system.interaction.exchange_vectors)
-        self._kernel_mm = ((theta_gm.conj().T * (2 * system.interaction.exchange_g / system.volume)) @ theta_gm).real
-        self._holes_kvm = np.empty((len(ks), self._window.valence, len(fit)), dtype)  # conjugated
-        self._electrons_kcm = np.empty((len(ks), self._window.conduction, len(fit)), dtype)
-        self._parts = list(chunks(len(ks), 1 + CHUNK // (self._window.size * len(fit))))
+        self._system, self._fit, self._ks, self._team = system, fit, ks, team
+        self.points_m, window = fit.points_m[fit.wedge_m], system.window
+        blocks = -(-len(self.points_m) // LANES)
+        self._holes_bkvl = aligned_zeros((blocks, len(ks), window.valence, LANES), dtype)
+        self._electrons_bkcl = aligned_zeros((blocks, len(ks), window.conduction, LANES), dtype)
+        self._density, self._potential = compiled("pair_density", dtype), compiled("pair_potential", dtype)
+        self._kernels: dict[bytes, np.ndarray] = {}
         self._filled = 0
 
     def append(self, psi_knm: np.ndarray) -> None:
         """Take the orbitals of this rank's next k-points."""
-        rows = slice(self._filled, self._filled + len(psi_knm))
-        self._holes_kvm[rows], self._electrons_kcm[rows] = psi_knm[:, self._window.v].conj(), psi_knm[:, self._window.c]
+        rows, window = slice(self._filled, self._filled + len(psi_knm)), self._system.window
+        psi_bknl = np.moveaxis(padded(psi_knm, LANES).reshape(*psi_knm.shape[:2], len(self._holes_bkvl), LANES), 2, 0)
+        self._holes_bkvl[:, rows], self._electrons_bkcl[:, rows] = psi_bknl[:, :, window.v], psi_bknl[:, :, window.c]
         self._filled = rows.stop
 
-    def add(self, x_kvc: np.ndarray, y_kvc: np.ndarray, coupling: bool) -> None:
-        """Add this rank's share of 2 V_A X, or of 2 V_B conj(X), to Y."""
-        holes_kvm, electrons_kcm, mine_kvc = self._holes_kvm, self._electrons_kcm, x_kvc[self._ks]
-        density_m = np.zeros(len(self._kernel_mm), complex)
-        for part in self._parts:
-            density_m += np.sum(holes_kvm[part] * (mine_kvc[part] @ electrons_kcm[part]), axis=(0, 1))
-        potential_m = (self._kernel_mm @ self._team.sum(density_m)).astype(holes_kvm.dtype)
-        potential_m = potential_m if coupling else potential_m.conj()
-        for part in self._parts:
-            np.matmul(holes_kvm[part] * potential_m, electrons_kcm[part].mT, out=mine_kvc[part])
-        y_kvc[self._ks] += mine_kvc.conj()
-        self._team.monitor.cost.flops += 16 * mine_kvc.size * len(potential_m)
+    def density(self, x_kvc: np.ndarray) -> np.ndarray:
+        """This rank's share of C X."""
+        runs_bil = np.empty((len(self._holes_bkvl), 1 + len(self._ks) // RUN, LANES), x_kvc.dtype)
+        for runs_il, *orbitals in zip(runs_bil, self._holes_bkvl, self._electrons_bkcl, strict=True):
+            self._density(runs_il, x_kvc, self._ks, *orbitals)
+        self._team.monitor.cost.flops += 16 * len(self._ks) * x_kvc[0].size * len(self.points_m)  # with `add`
+        return runs_bil.sum(axis=1, dtype=complex).ravel()[: len(self.points_m)]
+
+    def potentials(self, space: Space, density_tm: np.ndarray, coupling: bool) -> np.ndarray:
+        """For each coset t, from all ranks' densities."""
+        potential_tm = (self._kernel(space) @ self._team.sum(density_tm).ravel()).reshape(density_tm.shape)
+        return potential_tm.conj() if coupling else potential_tm
+
+    def add(self, potential_m: np.ndarray, y_kvc: np.ndarray) -> None:
+        """Add C† times the potential to Y, at this rank's k-points."""
+        potential_bil = padded(potential_m, LANES).reshape(-1, 1, LANES).astype(y_kvc.dtype)
+        for potential_il, *orbitals in zip(potential_bil, self._holes_bkvl, self._electrons_bkcl, strict=True):
+            self._potential(y_kvc, potential_il, self._ks, *orbitals)
+
+    def _kernel(self, space: Space) -> np.ndarray:
+        """Ṽ between the pairs (t, μ)."""
+        key = b"" if isinstance(space, Basis) else space.elements_ta.tobytes() + space.character_a.tobytes()
+        if key not in self._kernels:
+            system, fit = self._system, self._fit
+            theta_gm = fit.theta(system.interaction.exchange_vectors)
+            if not isinstance(space, Basis):
+                assert system.representation is not None and fit.share_m is not None
+                inverse_ta, order = system.representation.group.inverse_s[space.elements_ta], np.argsort(fit.points_m)
+                image_tam = system.orbitals.mesh.images(system.representation.symmetry, self.points_m)[inverse_ta]
+                theta_gtam = theta_gm[:, order[np.searchsorted(fit.points_m, image_tam, sorter=order)]]
+                theta_gm = (space.character_a @ theta_gtam * fit.share_m[fit.wedge_m]).reshape(len(theta_gm), -1)
+            self._kernels[key] = (
+                (theta_gm.conj().T * (2 * system.interaction.exchange_g / system.volume)) @ theta_gm
+            ).real
+        return self._kernels[key]

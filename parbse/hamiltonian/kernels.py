@@ -6,7 +6,18 @@ The last axis l of every array of point values is LANES contiguous points.
 import numpy as np
 
 from parbse.hamiltonian.layout import LANES
-from parbse.hamiltonian.simd import add, add_scaled, dot, load, store, subtract, times_i, zeros
+from parbse.hamiltonian.simd import (
+    add,
+    add_scaled,
+    dot,
+    load,
+    multiply,
+    multiply_conjugate,
+    store,
+    subtract,
+    times_i,
+    zeros,
+)
 
 
 def combine(out_kil: np.ndarray, factor_kij: np.ndarray, in_kjl: np.ndarray, conjugate: bool, keep: bool) -> None:
@@ -46,6 +57,33 @@ def project(out_kij: np.ndarray, left_kjl: np.ndarray, right_kil: np.ndarray) ->
             x = load(left_kjl, (k, j))
             for i in range(rows):
                 out_kij[k, i, j] += dot(x, load(right_kil, (k, i)))
+
+
+def pair_density(
+    out_il: np.ndarray, x_kvc: np.ndarray, ks: np.ndarray, holes_kvl: np.ndarray, electrons_kcl: np.ndarray
+) -> None:
+    """Σ_vc conj(holes_kvl) electrons_kcl X_vc at the points `ks`, each row i summing an equal run of them."""
+    for i in range(len(out_il)):
+        total = zeros(out_il)
+        for k in range(len(ks) * i // len(out_il), len(ks) * (i + 1) // len(out_il)):
+            for v in range(x_kvc.shape[1]):
+                a = b = zeros(out_il)
+                for c in range(x_kvc.shape[2]):
+                    x, electron = x_kvc[ks[k], v, c], load(electrons_kcl, (k, c))
+                    a, b = add_scaled(a, x.real, electron), add_scaled(b, x.imag, electron)
+                total = add(total, multiply_conjugate(load(holes_kvl, (k, v)), add(a, times_i(b))))
+        store(out_il, (i,), total)
+
+
+def pair_potential(
+    y_kvc: np.ndarray, potential_il: np.ndarray, ks: np.ndarray, holes_kvl: np.ndarray, electrons_kcl: np.ndarray
+) -> None:
+    """Y_vc += Σ_l holes_kvl conj(electrons_kcl) potential_0l at the points `ks`."""
+    for k in range(len(ks)):
+        for v in range(y_kvc.shape[1]):
+            hole = multiply(load(holes_kvl, (k, v)), load(potential_il, (0,)))
+            for c in range(y_kvc.shape[2]):
+                y_kvc[ks[k], v, c] += dot(load(electrons_kcl, (k, c)), hole)
 
 
 def scale(parts: np.ndarray, factors: np.ndarray) -> None:

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
 
 from parbse.hamiltonian.basis import Basis
+from parbse.hamiltonian.spaces import Space
 from parbse.parallel.driver import Product, drive
 from parbse.parallel.partition import block
 from parbse.parallel.team import Team
@@ -15,22 +16,35 @@ from parbse.system import System
 
 T = TypeVar("T")
 
-# (coupling, x) -> one rank's share of (2 V_A - W_A) x, or of (2 V_B - W_B) conj(x)
-Share = Callable[[bool, np.ndarray], np.ndarray]
+# (space, coupling, x) -> one rank's share of (2 V_A - W_A) x, or of (2 V_B - W_B) conj(x)
+Share = Callable[[Space, bool, np.ndarray], np.ndarray]
 
 
 class Hamiltonian:
-    """A = D - head shift + 2 V_A - W_A, and B. The diagonal is applied in double precision."""
+    """A = D - head shift + 2 V_A - W_A, and B, on one space. The diagonal is applied in double precision."""
 
-    def __init__(self, system: System, share: Share, precision: np.dtype, team: Team) -> None:
-        self.system, self.basis, self.team, self._share = system, Basis(system), team, share
+    def __init__(
+        self, system: System, share: Share, precision: np.dtype, team: Team, space: "Space | None" = None
+    ) -> None:
+        self.system, self.team, self._share, self._precision = system, team, share, precision
+        self.space = space = space or Basis(system)
         self.seconds: dict[bool, list[float]] = {False: [], True: []}  # of each product with A and with B
-        self._vector = np.empty(system.dimension, np.zeros(0, precision).real.dtype if self.basis.real else precision)
-        self.mine = block(system.dimension, team.size, team.rank)
-        # Only rank 0 needs all of it.
-        self.diagonal = system.transitions() - system.head_shift
-        if not team.is_root:
-            self.diagonal = self.diagonal[self.mine.start : self.mine.stop].copy()
+        self._vector = np.empty(space.dimension, np.zeros(0, precision).real.dtype if space.real else precision)
+        self.mine = block(space.dimension, team.size, team.rank)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """Only rank 0 needs all of it."""
+        transitions = self.space.transitions
+        return (
+            transitions if self.team.is_root else transitions[self.mine.start : self.mine.stop]
+        ) - self.system.head_shift
+
+    def on(self, space: Space) -> "Hamiltonian":
+        """With the same kernels, and the same record of its products."""
+        other = Hamiltonian(self.system, self._share, self._precision, self.team, space)
+        other.seconds = self.seconds
+        return other
 
     def drive(self, solver: Callable[[Product, Product | None], T]) -> T | None:
         """Run `solver(resonant, coupling)` on rank 0, with all ranks computing its products."""
@@ -61,16 +75,16 @@ class Hamiltonian:
         resonant, coupling = self.sliced()
 
         def whole(product: Product, x: np.ndarray) -> np.ndarray:
-            result = np.zeros(len(x), self.basis.dtype)
+            result = np.zeros(len(x), self.space.dtype)
             result[self.mine.start : self.mine.stop] = product(x[self.mine.start : self.mine.stop])
-            return self.basis.expand(self.team.sum(result)).ravel()
+            return self.space.expand(self.team.sum(result)).ravel()
 
         def general(product: Product, x: np.ndarray, imaginary_unit: complex) -> np.ndarray:
             """Under time reversal, X = X₁ + i X₂ with both in the solvers' space."""
             x_kvc = x.reshape(self.system.shape)
-            result = whole(product, self.basis.reduce(x_kvc))
+            result = whole(product, self.space.reduce(x_kvc))
             return (
-                result + imaginary_unit * whole(product, self.basis.reduce(-1j * x_kvc)) if self.basis.real else result
+                result + imaginary_unit * whole(product, self.space.reduce(-1j * x_kvc)) if self.space.real else result
             )
 
         if coupling is None:
@@ -101,7 +115,8 @@ class Hamiltonian:
         return partial(product, False), partial(product, True) if self.system.coupling else None
 
     def _masked_share(self, coupling: bool, x: np.ndarray) -> np.ndarray:
-        x[self.system.blocked] = 0
-        y = self._share(coupling, x)
-        y[self.system.blocked] = 0
+        blocked = self.system.blocked if isinstance(self.space, Basis) else slice(0)  # a sector has none
+        x[blocked] = 0
+        y = self._share(self.space, coupling, x)
+        y[blocked] = 0
         return y

@@ -25,7 +25,7 @@ class PointValues:
         """Take this rank's k-points at all points. `positions` lists the k-points of all ranks in turn."""
         psi_knm = psi_knm.astype(self.psi_bknl.dtype)
         if not self._columns:
-            pieces = [psi_knm[..., self._layout.row_points(rank)] for rank in range(team.size)]
+            pieces = [psi_knm[..., self.fit.wedge_m[self._layout.row_points(rank)]] for rank in range(team.size)]
         else:
             if self._layout.packing == 2:
                 psi_knm = padded(psi_knm, 2)
@@ -41,7 +41,7 @@ def with_exact_overlaps(psi_knm: np.ndarray, fit: Fit) -> np.ndarray:
 
     At small q, W's large head multiplies the error of these overlaps. This removes its leading part.
     """
-    overlap_knn = (psi_knm * fit.theta(np.zeros(3, int)).real) @ psi_knm.conj().mT
+    overlap_knn = (psi_knm * fit.theta(np.zeros(3, int)).real.astype(psi_knm.real.dtype)) @ psi_knm.conj().mT
     values_kn, basis_knn = np.linalg.eigh(overlap_knn)
     # A fit with hardly any points has overlaps far from 1, which no small mixing repairs.
     return (basis_knn / np.sqrt(np.clip(values_kn, 0.5, 2))[:, None]) @ basis_knn.conj().mT @ psi_knm

@@ -52,6 +52,13 @@ def _times_i(builder: Any, vector: Any) -> Any:
     return builder.fmul(swapped, ir.Constant(vector.type, [-1.0, 1.0] * LANES), flags=_FAST)
 
 
+def _product(builder: Any, x: Any, y: Any, join: Callable[..., Any]) -> Any:
+    real, imaginary = (_shuffle(builder, x, [part // 2 * 2 + offset for part in range(_PARTS)]) for offset in (0, 1))
+    return join(
+        builder.fmul(real, y, flags=_FAST), builder.fmul(imaginary, _times_i(builder, y), flags=_FAST), flags=_FAST
+    )
+
+
 def _operation(result: Any, operands: tuple[Any, ...], emit: Callable[..., Any]) -> tuple[Any, Any]:
     return result(*operands), lambda context, builder, signature, arguments: emit(builder, *arguments)
 
@@ -106,6 +113,17 @@ def add_scaled(typing: Any, total: Any, factor: Any, a: Any) -> Any:
 @intrinsic
 def times_i(typing: Any, a: Any) -> Any:
     return _operation(a, (a,), _times_i)
+
+
+@intrinsic
+def multiply(typing: Any, a: Any, b: Any) -> Any:
+    return _operation(a, (a, b), lambda builder, x, y: _product(builder, x, y, builder.fadd))
+
+
+@intrinsic
+def multiply_conjugate(typing: Any, a: Any, b: Any) -> Any:
+    """conj(a) b."""
+    return _operation(a, (a, b), lambda builder, x, y: _product(builder, x, y, builder.fsub))
 
 
 @intrinsic

@@ -110,6 +110,7 @@ class Isdf:
     points: dict[str, int] | None = key(v.point_counts)
     method: str = key(v.choice("weighted", "cholesky", "qrcp", "cvt", "none"), "weighted")
     precision: str = key(v.choice("single", "double"), "single")
+    symmetry: bool | None = key(v.boolean)  # on unless false; unset, so that it is no part of older fingerprints
     seed: int = key(v.at_least(v.integer, 0), 0)
 
 
@@ -159,7 +160,11 @@ class Settings:
     def as_input(self) -> dict[str, dict[str, Any]]:
         """Tables that `read_input` turns into these settings again."""
         tables = {
-            name: {entry: value for entry, value in asdict(getattr(self, name)).items() if value not in (None, ())}
+            name: {
+                entry: value
+                for entry, value in asdict(getattr(self, name)).items()
+                if value is not None and value != ()
+            }
             for name in TABLES
         }
         if self.source.length is not None:

@@ -5,12 +5,15 @@ A row of Z is the real or imaginary part of u_k conj(u_{k-q}) for random mixture
 within the interaction's cutoff (all that the kernels need), and its values at a few test points.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from parbse.crystal.gvectors import locate
 from parbse.crystal.products import densities, pair_densities
+from parbse.isdf.averages import Averages
 from parbse.parallel.partition import block, chunks
 from parbse.parallel.team import Team
 from parbse.system import System
@@ -18,6 +21,9 @@ from parbse.system import System
 KINDS = ("vv", "cc", "vc", "exchange")  # the last pairs v and c at the same k
 MIXTURES = 3  # of the bands on each side of a product
 ROWS_PER_POINT = 12  # complex rows for each point that the sample is to support
+REPEATS = 4  # of the images of a row that say about the same
+FEWEST_SAMPLES = 32
+ORBITS, ENOUGH = 100, 2000  # candidates; the points of one orbit offer less choice than as many free ones
 TEST_POINTS = 192
 DENSITY_SAMPLES = 8
 REDRAWS = 20
@@ -35,6 +41,7 @@ class Moments:
     vectors_gx: np.ndarray
     weight_g: np.ndarray  # the squared energy by which a squared error in each component moves the kernel
     sketch_sc: np.ndarray  # random combinations of the rows, if asked for
+    image_sc: np.ndarray  # where each operation takes each candidate, among the candidates
 
 
 class Sampler:
@@ -44,9 +51,13 @@ class Sampler:
         v, c = system.window.v, system.window.c
         self._bands = {"vv": (v, v), "cc": (c, c)}.get(kind, (c, v))
         vectors = system.interaction.exchange_vectors if kind == "exchange" else system.interaction.vectors
+        self._symmetry = system.used_symmetry
+        if not np.all(locate(vectors @ self._symmetry.reciprocal.mT, vectors) >= 0):
+            vectors = np.concatenate(vectors @ self._symmetry.reciprocal.mT)
         self._vectors_gx = np.unique(np.vstack([vectors, -vectors, [[0, 0, 0]]]), axis=0)
 
-    def density(self) -> np.ndarray:
+    @cached_property
+    def density_r(self) -> np.ndarray:
         """The typical size of a product at each point of the mesh."""
         orbitals, team = self._system.orbitals, self._team
         ks = self._random(0).integers(self._system.grid.size, size=DENSITY_SAMPLES)
@@ -57,25 +68,29 @@ class Sampler:
         return np.sqrt(team.sum(density_br).prod(axis=0))
 
     def candidates(self, count: int) -> np.ndarray:
-        """Points of the mesh drawn without replacement, more of them where the orbitals are."""
-        density_r = self.density()
-        key_r = np.sqrt(density_r) / self._random(1).exponential(size=len(density_r))
-        return np.sort(np.argsort(-key_r)[:count])
+        """Points of the mesh drawn without replacement, more of them where the orbitals are; in whole orbits."""
+        key_r = np.sqrt(self.density_r) / self._random(1).exponential(size=len(self.density_r))
+        return self._closed(np.argsort(-key_r), max(count, min(ORBITS * (len(self._symmetry.rotations) - 1), ENOUGH)))
 
     def moments(self, candidates_c: np.ndarray, capacity: int, sketch_rows: int = 0) -> Moments:
         """Moments good for fits of up to `capacity` points, the same on every rank."""
         mesh, team = self._system.orbitals.mesh, self._team
         rows_each = np.prod([min(MIXTURES, bands.stop - bands.start) for bands in self._bands])
-        k_s, q_sx, strength_g = self._draw(-(-ROWS_PER_POINT * capacity // rows_each))
-        tests = self._random(3).permutation(mesh.size)[:TEST_POINTS]
+        count, order = -(-ROWS_PER_POINT * capacity // rows_each), len(self._symmetry.rotations)
+        if order > REPEATS:  # each row stands for its images, of which some say the same
+            count = max(math.ceil(count * REPEATS / order), min(count, FEWEST_SAMPLES))
+        k_s, q_sx, strength_g = self._draw(count)
+        tests = self._closed(self._random(3).permutation(mesh.size), TEST_POINTS)
         opposite_g = locate(-self._vectors_gx, self._vectors_gx)
         size, targets = len(candidates_c), len(opposite_g) + len(tests)
-        gram_cc, cross_ct = np.zeros((size, size)), np.zeros((size, targets))
+        averages = Averages(self._symmetry, mesh, candidates_c, self._vectors_gx, tests)
+        gram_oc, cross_ot = np.zeros((len(averages.first_o), size)), np.zeros((len(averages.first_o), targets))
         power_t, sketch_sc = np.zeros(targets), np.zeros((sketch_rows, size))
 
         # In this order a rank's samples share stored k-points.
-        order = np.argsort(self._system.orbitals.unfolding.parent[k_s], kind="stable")
-        mine = order[block(len(order), team.size, team.rank)]
+        mine = np.argsort(self._system.orbitals.unfolding.parent[k_s], kind="stable")[
+            block(count, team.size, team.rank)
+        ]
         for part in team.monitor.track(list(chunks(len(mine), 512 // rows_each))):
             values, wanted, mixers = [], [], []
             for sample in mine[part]:
@@ -87,19 +102,30 @@ class Sampler:
                 wanted.append(_real_rows(np.hstack([hartley_pg, z_pr[:, tests]])))
                 mixers.append(random.standard_normal((2 * len(z_pr), sketch_rows)))
             z_pc, z_pt = np.vstack(values), np.vstack(wanted)
-            gram_cc += z_pc.T @ z_pc
-            cross_ct += z_pc.T @ z_pt
+            gram_oc += averages.gram(z_pc.T @ z_pc)
+            cross_ot += averages.cross(z_pc.T @ z_pt)
             power_t += np.sum(z_pt**2, axis=0)
             sketch_sc += np.vstack(mixers).T @ z_pc
             team.monitor.cost.flops += z_pc.size * (size + 2 * targets + 2 * sketch_rows)
-        for array in (gram_cc, cross_ct, power_t, sketch_sc):
+        for array in (gram_oc, cross_ot, power_t, sketch_sc):
             team.sum(array)
+        power_t, strength_g = averages.even(power_t), averages.even(strength_g)
         mixed = rows_each / np.sqrt(np.prod([bands.stop - bands.start for bands in self._bands]))
         # An error in one product meets the interaction and a second product, whose size is about the same.
         weight_g = (
             (strength_g / self._system.lattice.volume) ** 2 * power_t[: len(strength_g)] / np.square(len(k_s) * mixed)
         )
-        return Moments(candidates_c, gram_cc, cross_ct, power_t, self._vectors_gx, weight_g, sketch_sc)
+        gram_cc, cross_ct = averages.whole(gram_oc, cross_ot)
+        return Moments(
+            candidates_c, gram_cc, cross_ct, power_t, self._vectors_gx, weight_g, sketch_sc, averages.image_sc
+        )
+
+    def _closed(self, ranked_r: np.ndarray, count: int) -> np.ndarray:
+        """The orbits of the first points, until they make `count`."""
+        image_sr = self._system.orbitals.mesh.images(self._symmetry, ranked_r[: 4 * count])
+        first_o = np.sort(np.unique(image_sr.min(axis=0), return_index=True)[1])
+        size_o = 1 + np.count_nonzero(np.diff(np.sort(image_sr[:, first_o], axis=0), axis=0), axis=0)
+        return np.unique(image_sr[:, first_o[: 1 + np.searchsorted(np.cumsum(size_o), count)]])
 
     def _random(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([*self._seed, *stream])

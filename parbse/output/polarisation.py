@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.crystal.symmetry import symmetrise
+from parbse.crystal.symmetry import axis_signs, symmetrise
 
 Vector = tuple[float, ...]
 
@@ -17,6 +17,16 @@ def unit(vector: Sequence[float] | np.ndarray) -> Vector:
     return tuple((np.array(vector) / np.linalg.norm(vector)).round(14).tolist())
 
 
+def rotation_axes(rotations: np.ndarray) -> list[Vector]:
+    """Of the turns, and of the mirrors."""
+    axes = []
+    for proper in rotations * np.linalg.det(rotations)[:, None, None]:
+        if (trace := np.trace(proper)) < 2.5:
+            outer = proper + proper.T - (trace - 1) * np.eye(3)  # a multiple of axis ⊗ axis
+            axes.append(unit(outer[np.argmax(np.diagonal(outer).round(4))].round(6) + 0.0))
+    return axes
+
+
 @dataclass(frozen=True, eq=False)
 class Components:
     """Wanted components of ε. Each is Σ_ab tensor_ab ε_ab, and Σ_i weight_i ε along `solved[i]`."""
@@ -24,6 +34,24 @@ class Components:
     tensors: dict[str, np.ndarray]
     solved: list[Vector]
     weights: dict[str, np.ndarray]
+
+    @classmethod
+    def cheapest(
+        cls,
+        directions: Sequence[str | Vector],
+        tensor: bool,
+        rotations: np.ndarray,
+        used: np.ndarray,
+        known: Sequence[Vector],
+    ) -> "Components":
+        """A chain is the cheaper the more of the `used` rotations keep its axis, so their axes are tried too."""
+
+        def cost(vector: Vector) -> float:
+            return 1 / np.count_nonzero(axis_signs(used, np.array(vector)))
+
+        axes = sorted([*AXES.values(), *rotation_axes(used)], key=cost)
+        plans = [cls.plan(directions, tensor, rotations, [*known, *extra]) for extra in ([], axes)]
+        return min(plans, key=lambda plan: round(sum(cost(vector) for vector in plan.solved if vector not in known), 9))
 
     @classmethod
     def plan(

@@ -1,6 +1,6 @@
 """The results of a run, in eV."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ class Excitons:
 
     `strength[s, a]` is 8π|t_a|²/(Ω N_k) in eV: the exciton adds strength / (E - ω - iη) to ε_aa.
     `x[s, k, v, c]` are the amplitudes, and `y` the antiresonant ones, None in the Tamm-Dancoff
-    approximation. Under MPI only rank 0 gets them.
+    approximation. Under MPI only rank 0 gets them. `degeneracy` is that of each exciton's level, if the run used
+    symmetry.
     """
 
     energy: np.ndarray
@@ -21,17 +22,10 @@ class Excitons:
     residual: np.ndarray
     x: np.ndarray | None
     y: np.ndarray | None
+    degeneracy: np.ndarray | None = None
 
     def lowest(self, count: int) -> "Excitons":
-        x, y = (None if vectors is None else vectors[:count] for vectors in (self.x, self.y))
-        return Excitons(
-            self.energy[:count],
-            self.binding_energy[:count],
-            self.strength[:count],
-            self.residual[:count],
-            x,
-            y,
-        )
+        return replace(self, **{name: values[:count] for name, values in vars(self).items() if values is not None})
 
 
 @dataclass(frozen=True, eq=False)

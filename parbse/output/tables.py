@@ -31,7 +31,8 @@ def write_optics(path: Path, result: Result) -> None:
 def write_excitons(path: Path, result: Result) -> None:
     excitons = result.excitons
     strengths = {f"strength_{2 * axis}": values for axis, values in zip("xyz", excitons.strength.T, strict=True)}
-    _write(path, {"energy_eV": excitons.energy, "binding_energy_eV": excitons.binding_energy, **strengths})
+    levels = {} if excitons.degeneracy is None else {"degeneracy": excitons.degeneracy}
+    _write(path, {"energy_eV": excitons.energy, "binding_energy_eV": excitons.binding_energy, **strengths, **levels})
 
 
 def write_summary(path: Path, result: Result) -> None:
@@ -42,10 +43,14 @@ def summary_text(result: Result) -> str:
     summary, excitons = result.summary, result.excitons
     lines = [""]
     if len(excitons.energy):
-        lines.append("  exciton   energy (eV)   binding (meV)   strength (eV, mean of x, y, z)")
+        lines.append(
+            "  exciton   energy (eV)   binding (meV)   strength (eV, mean of x, y, z)"
+            + "   degeneracy" * (excitons.degeneracy is not None)
+        )
         for index, energy in enumerate(excitons.energy[:10]):
             binding, strength = 1000 * excitons.binding_energy[index], excitons.strength[index].mean()
             lines.append(f"  {index + 1:7d}   {energy:11.4f}   {binding:13.1f}   {strength:13.4f}")
+            lines[-1] += "" if excitons.degeneracy is None else f"{excitons.degeneracy[index]:30d}"
         lines.append("")
     label, eps = next(iter(result.dielectric.items()))
     peak = int(np.argmax(eps.imag))

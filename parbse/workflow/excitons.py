@@ -1,13 +1,16 @@
-"""The lowest excitons, with binding energies and oscillator strengths."""
+"""The lowest excitons, with binding energies and oscillator strengths. With symmetry, sector by sector."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
 from parbse.errors import Interrupted
+from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.operator import Hamiltonian
+from parbse.hamiltonian.spaces import Space, Spaces
 from parbse.output.result import Excitons
 from parbse.solvers import davidson
 from parbse.solvers.adapter import sliced
@@ -18,12 +21,24 @@ from parbse.workflow.state import State
 MOST_ITERATIONS = 200
 
 
+@dataclass
+class _Search:
+    """In one space. Its states stand for their images under `cosets` too."""
+
+    hamiltonian: Hamiltonian
+    cosets: list[int]
+    count: int
+    guess_sn: np.ndarray | None
+    states: davidson.Eigenstates | None = None
+
+
 def solve_excitons(
     hamiltonian: Hamiltonian,
+    spaces: Spaces,
     count: int,
     residual: float,
     dipoles_xn: np.ndarray,
-    guess_sn: np.ndarray | None,
+    guesses: dict[Space, np.ndarray],
     state: State,
     checkpoint: Callable[[Callable[[], None]], None],
 ) -> None:
@@ -31,23 +46,32 @@ def solve_excitons(
 
     `checkpoint(update)` is called on all ranks after each iteration, and calls `update` if it is to save.
     """
-    team, latest, first = hamiltonian.team, None, None
-    if stored := team.share(0 if state.excitons is None else len(state.excitons.energy)):
-        guess_sn = hamiltonian.scatter(_solver_vectors(hamiltonian, state.excitons, stored))
+    team, searches = hamiltonian.team, []
+    for space, cosets in spaces.all():
+        own = hamiltonian.on(space)
+        share = min(count, space.dimension, math.ceil(count * space.dimension / hamiltonian.system.dimension + 0.5))
+        searches.append(_Search(own, cosets, share, _stored_guesses(own, state.excitons, guesses.get(space))))
 
     def update() -> None:
-        if latest is not None:
-            state.excitons, state.excitons_settled = _collected(hamiltonian, latest, dipoles_xn), math.inf
+        if all(search.states for search in searches):
+            state.excitons, state.excitons_settled = _collected(searches, count, dipoles_xn), math.inf
 
+    pending = searches
     try:
-        iterations = davidson.iterate(sliced(hamiltonian), count, residual / HARTREE, guess_sn)
-        for latest in islice(iterations, MOST_ITERATIONS):
-            if latest.energies[0] <= 0:
-                raise not_positive_definite()
-            worst = max(latest.residuals.max() * HARTREE, residual)
-            first = first or 2 * worst
-            team.monitor.progress(math.log(first / worst) / math.log(first / residual))
-            checkpoint(update)
+        while pending:
+            for done, search in enumerate(pending):
+                iterations = davidson.iterate(
+                    sliced(search.hamiltonian), search.count, residual / HARTREE, search.guess_sn
+                )
+                first = None
+                for search.states in islice(iterations, MOST_ITERATIONS):
+                    if search.states.energies[0] <= 0:
+                        raise not_positive_definite()
+                    worst = max(search.states.residuals.max() * HARTREE, residual)
+                    first = first or 2 * worst
+                    team.monitor.progress((done + math.log(first / worst) / math.log(first / residual)) / len(pending))
+                    checkpoint(update)
+            pending = _unfinished(searches, count, residual / HARTREE)
         update()
     except Interrupted:
         update()  # every rank is here, because a signal is acted on by all at once
@@ -55,26 +79,70 @@ def solve_excitons(
     state.excitons_settled = residual
 
 
-def _solver_vectors(hamiltonian: Hamiltonian, excitons: Excitons | None, count: int) -> np.ndarray:
-    if excitons is None or excitons.x is None:
-        return np.zeros((count, 0), hamiltonian.basis.dtype)
-    return np.array([hamiltonian.basis.reduce(x_kvc) for x_kvc in excitons.x], hamiltonian.basis.dtype)
+def _ranked(searches: list[_Search]) -> list[tuple[float, int, int, int]]:
+    """The energy of each state found, its search, its place there, and its coset."""
+    return sorted(
+        (energy, number, index, coset)
+        for number, search in enumerate(searches)
+        for index, energy in enumerate(search.states.energies.tolist() if search.states else [])
+        for coset in search.cosets
+    )
 
 
-def _collected(hamiltonian: Hamiltonian, states: davidson.Eigenstates, dipoles_xn: np.ndarray) -> Excitons | None:
+def _unfinished(searches: list[_Search], count: int, residual: float) -> list[_Search]:
+    """A search whose states are all among the lowest may have missed some, and is set to go on for more."""
+    ranked, pending = _ranked(searches), []
+    top = ranked[count - 1][0] - residual / 100 if len(ranked) >= count else math.inf
+    for search in searches:
+        assert search.states is not None
+        most = min(math.ceil(count / len(search.cosets)), search.hamiltonian.space.dimension)
+        if search.count < most and search.states.energies[-1] < top:
+            search.count, search.guess_sn = min(most, search.count + 1 + search.count // 2), search.states.x_sn
+            pending.append(search)
+    return pending
+
+
+def _stored_guesses(
+    hamiltonian: Hamiltonian, stored: Excitons | None, otherwise: np.ndarray | None
+) -> np.ndarray | None:
+    space, whole, vectors = hamiltonian.space, Basis(hamiltonian.system), []
+    if stored is not None and stored.x is not None:
+        vectors = [x for x_kvc in stored.x if np.linalg.norm(x := space.from_whole(whole.reduce(x_kvc))) > 0.5]
+    if not (count := hamiltonian.team.share(len(vectors))):
+        return otherwise
+    return hamiltonian.scatter(np.array(vectors, space.dtype).reshape(count, -1 if vectors else 0))
+
+
+def _collected(searches: list[_Search], count: int, dipoles_xn: np.ndarray) -> Excitons | None:
     """On rank 0. t = X† r + Y† conj(r)."""
-    system, is_root = hamiltonian.system, hamiltonian.team.is_root
-    moments_sx = np.zeros((len(states.energies), 3), complex)
-    amplitudes: list[np.ndarray | None] = [None, None]
-    for half, part_sn in enumerate([states.x_sn] if states.y_sn is None else [states.x_sn, states.y_sn]):
-        amplitudes[half] = whole_skvc = np.empty((len(part_sn) * is_root, *system.shape), np.complex64)
-        for index in range(len(part_sn)):  # one at a time, to spare rank 0's memory
-            (vector,) = hamiltonian.gather(part_sn[index : index + 1])
-            if is_root:
-                moments_sx[index] += np.conj(dipoles_xn @ vector) if half else dipoles_xn @ vector.conj()
-                whole_skvc[index] = hamiltonian.basis.expand(vector)
+    system, is_root, ranked = (
+        searches[0].hamiltonian.system,
+        searches[0].hamiltonian.team.is_root,
+        _ranked(searches)[:count],
+    )
+    moments_sx, whole = np.zeros((len(ranked), 3), complex), Basis(system)
+    amplitudes_hskvc = np.empty((1 + system.coupling, len(ranked) * is_root, *system.shape), np.complex64)
+    residual_s, degeneracy_s = np.zeros(len(ranked)), np.ones(len(ranked), int)
+    for s, (_, number, index, coset) in enumerate(ranked):  # one at a time, to spare rank 0's memory
+        hamiltonian, states = searches[number].hamiltonian, searches[number].states
+        assert states is not None
+        space, residual_s[s] = hamiltonian.space, states.residuals[index]
+        for half, part_sn in enumerate([states.x_sn] if states.y_sn is None else [states.x_sn, states.y_sn]):
+            (own,) = hamiltonian.gather(part_sn[index : index + 1])
+            if not is_root:
+                continue
+            vector = space.to_whole(own.conj(), coset).conj() if half else space.to_whole(own, coset)
+            moments_sx[s] += np.conj(dipoles_xn @ vector) if half else dipoles_xn @ vector.conj()
+            amplitudes_hskvc[half, s] = whole.expand(vector)
+            if system.representation and not half:  # by Schur, the mean of |<X|U_g X>|² is one over the degeneracy
+                overlap_t = np.abs([np.vdot(own, space.reduce(space.expand(own, t))) for t in range(space.cosets)])
+                degeneracy_s[s] = round(overlap_t[0] ** 2 / np.mean(overlap_t**2))
     if not is_root:
         return None
-    energy, gap = states.energies * HARTREE, (hamiltonian.diagonal.min() + system.head_shift) * HARTREE
+    energy = HARTREE * np.array([entry[0] for entry in ranked])
     strength = 8 * np.pi / system.volume * np.abs(moments_sx) ** 2 * HARTREE
-    return Excitons(energy, gap - energy, strength, states.residuals * HARTREE, *amplitudes)
+    x, y = amplitudes_hskvc[0], amplitudes_hskvc[1] if system.coupling else None
+    binding = system.transitions().min() * HARTREE - energy
+    return Excitons(
+        energy, binding, strength, residual_s * HARTREE, x, y, degeneracy_s if system.representation else None
+    )

@@ -14,10 +14,12 @@ from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 from parbse.workflow.report import description
 from parbse.workflow.resources import BASE, demand
+from parbse.workflow.symmetry import with_symmetry
 
 
 def info_text(keys: Mapping[str, Any], ranks: int, team: Team) -> str:
     settings, system = prepare(keys, team)
+    system, note = with_symmetry(system, settings, team)
     counts = PointSearch(settings, system, team).first_counts()  # at most a sampled fit, whatever N_k is
     need = demand(settings, system, counts, ranks)
     searching = bool(counts) and settings.isdf.points is None
@@ -30,6 +32,7 @@ def info_text(keys: Mapping[str, Any], ranks: int, team: Team) -> str:
         "direct gap": f"{system.transitions().min() * HARTREE:.3f} eV",
         "head shift": f"{system.head_shift * HARTREE:.4f} eV",
         "time reversal": "halves the work" if system.orbitals.real else "not usable on this grid",
+        "point group": note or "not used",
         "points": (", ".join(f"{kind} {count}" for kind, count in counts.items()) or "none")
         + " (first try)" * searching,
         "memory per rank": size_text(need.root) + f" on rank 0, {size_text(need.worker)} on the others" * (ranks > 1),

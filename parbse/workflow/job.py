@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 
 from parbse.accuracy.grid import Echo
-from parbse.accuracy.search import PointSearch
+from parbse.accuracy.search import Dipoles, PointSearch
 from parbse.crystal.lattice import KGrid
+from parbse.crystal.transitions import Transitions
 from parbse.errors import InputError
 from parbse.hamiltonian.basis import Basis
-from parbse.hamiltonian.build import build
+from parbse.hamiltonian.build import build, precision
 from parbse.hamiltonian.operator import Hamiltonian
+from parbse.hamiltonian.spaces import Space, Spaces
 from parbse.input.settings import Settings
 from parbse.kpoints.choice import Maker
-from parbse.output.optics import Transitions
+from parbse.output.polarisation import Components, Vector
 from parbse.output.result import Result
 from parbse.output.tables import summary_text
 from parbse.parallel.team import Team
@@ -29,12 +31,15 @@ from parbse.sources.problem import Problem
 from parbse.workflow import report
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.folder import Folder
-from parbse.workflow.prepare import prepare
+from parbse.workflow.prepare import default_directions, prepare
 from parbse.workflow.resources import check_memory, check_model_size
 from parbse.workflow.revisions import correction_since
 from parbse.workflow.rpa import screening_stage
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State, fingerprint
+from parbse.workflow.symmetry import with_symmetry
+
+GENERIC_POLARISATION = (0.64, 0.6, 0.48)
 
 
 @dataclass
@@ -62,7 +67,7 @@ class Job:
         self.state = State()
         self.folder: Folder | None = None
         self._dipoles_xn = np.zeros((3, 0))
-        self._guess_sn: np.ndarray | None = None
+        self._guesses: dict[Space, np.ndarray] = {}
         self._effort, self._progressed = report.Effort(), False
 
     def run(self) -> Result:
@@ -74,6 +79,7 @@ class Job:
                     identity = fingerprint(self.settings, files, self.system.interaction.lowered)
                     corrected = partial(correction_since, settings=self.settings, system=self.system)
                     self.state = (None if self._fresh else folder.resume(identity, corrected)) or State(identity)
+            self._use_symmetry()
             spectrum = SpectrumStage(self.settings.spectrum, self.system, self.state, self.team.monitor)
             self._solve(spectrum)
             return self._finish(spectrum)
@@ -93,6 +99,7 @@ class Job:
         with team.monitor.stage("read"):
             self.settings, self.system = prepare(keys, team, self._screening, maker=self._maker)
         team.monitor.say(report.description(self.settings, self.system, team.size))
+        self._spaces = Spaces(self.system, precision(self.settings), team)
         return self
 
     def hamiltonian(self) -> Hamiltonian:
@@ -101,12 +108,12 @@ class Job:
         fits, search = team.share(state.fits), PointSearch(settings, system, team)
         check_memory(settings, system, {}, team)  # before any work; again when the points are known
         self._read_dipoles()
-        counts = search.first_counts() if fits is None else {kind: len(fit) for kind, fit in fits.items()}
+        counts = search.first_counts() if fits is None else {kind: fit.count for kind, fit in fits.items()}
         check_memory(settings, system, counts, team)
         if fits is not None:
             return build(settings, system, fits, team)
-        fitted = search.run(counts, self._dipoles_xn, lambda more: check_memory(settings, system, more, team))
-        state.fits, state.error_estimate, self._guess_sn = fitted.fits, fitted.error, fitted.guess_sn
+        fitted = search.run(counts, self._probed_dipoles(), lambda more: check_memory(settings, system, more, team))
+        state.fits, state.error_estimate, self._guesses = fitted.fits, fitted.error, fitted.guesses
         self._effort.matvecs += search.matvecs
         return fitted.hamiltonian
 
@@ -118,8 +125,37 @@ class Job:
                 self._dipoles_xn = np.array([basis.reduce(dipole_kvc) for dipole_kvc in dipoles_xkvc])
                 state.transitions = Transitions.binned(system.transitions(), self._dipoles_xn)
                 state.echo = Echo(system.grid, system.lattice).transitions(system.transitions(), self._dipoles_xn)
+                if system.representation and (left_n := system.representation.left_out().ravel()).any():
+                    free_n = system.transitions()[left_n] - system.head_shift
+                    state.left_out = Transitions.binned(free_n, self._dipoles_xn[:, left_n])
             else:
                 self._dipoles_xn = np.zeros((3, 0), basis.dtype)
+
+    def _use_symmetry(self) -> None:
+        """Not if the stored fit was made without it, as an earlier release's was."""
+        if not self.team.share(self.state.fits is None or any(fit.worth for fit in self.state.fits.values())):
+            return
+        self.system, note = with_symmetry(self.system, self.settings, self.team)
+        self._spaces = Spaces(self.system, precision(self.settings), self.team)
+        if note:
+            self.team.monitor.say(f"  {note}")
+
+    def _dipole(self, direction: Vector) -> tuple[Space, np.ndarray]:
+        """Only rank 0 gets the entries."""
+        space, whole = self._spaces.along(direction), np.array(direction) @ self._dipoles_xn
+        return space, space.from_whole(whole) if self.team.is_root else whole
+
+    def _probed_dipoles(self) -> Dipoles:
+        """The spaces that the usual polarisations reach, and if excitons are wanted, the dark ones too."""
+        if self.system.representation is None:
+            return [self._dipole(GENERIC_POLARISATION)]
+        rotations = self.system.used_symmetry.cartesian(self.system.lattice)
+        plan = Components.cheapest(default_directions(self.system.interaction.coulomb), False, rotations, rotations, [])
+        dipoles: dict[Space, np.ndarray | None] = (
+            {space: None for space, _ in self._spaces.all()} if self.settings.excitons.count else {}
+        )
+        dipoles.update(map(self._dipole, plan.solved))
+        return [(space, dipole) for space, dipole in dipoles.items() if space.dimension]
 
     def _screening(self, plan: Plan, problem: Problem, dense: KGrid | None) -> DielectricTable:
         series = self._series
@@ -138,8 +174,8 @@ class Job:
         # With coupling, only the lowest state shows whether the Hamiltonian is positive definite.
         unproven = self.system.coupling and not state.chains
         count = min(max(wanted.count, int(unproven)), self.system.dimension)
-        excitons_left, spectrum_left = team.share((stored < count, not spectrum.finished))
-        if not (excitons_left or spectrum_left):
+        excitons_left, directions = team.share((stored < count, spectrum.unfinished))
+        if not (excitons_left or directions):
             if team.share(state.echo is None):  # an earlier release's result
                 self._read_dipoles()
             return
@@ -150,16 +186,19 @@ class Job:
             with team.monitor.stage("excitons"):
                 solve_excitons(
                     hamiltonian,
+                    self._spaces,
                     count,
                     wanted.residual,
                     self._dipoles_xn,
-                    self._guess_sn,
+                    self._guesses,
                     state,
                     self._checkpoint_together,
                 )
-        self._guess_sn, before = None, len(hamiltonian.seconds[False])
+        self._guesses, before = {}, len(hamiltonian.seconds[False])
         with team.monitor.stage("spectrum"):
-            on_root(hamiltonian, lambda operator: spectrum.solve(operator, self._dipoles_xn, self._checkpoint))
+            for direction in directions:
+                space, dipole = self._dipole(direction)
+                on_root(hamiltonian.on(space), partial(spectrum.solve, direction, dipole, self._checkpoint))
         self._effort.record(hamiltonian, before)
 
     def _checkpoint(self) -> None:

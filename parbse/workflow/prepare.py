@@ -64,7 +64,7 @@ def prepare(
     team.from_root(stored.check_files)
     coulomb, vacuum_warnings = wanted_coulomb(keys, replace(stored, grid=grid), stored.screening)
     settings = Settings.from_keys(
-        {"spectrum.directions": _directions(coulomb), **keys, "kernel.truncation": coulomb.truncation}
+        {"spectrum.directions": default_directions(coulomb), **keys, "kernel.truncation": coulomb.truncation}
     )
     window = bands.choose_window(stored.states, settings.bands.valence, settings.bands.conduction)
     band_warnings = team.from_root(lambda: check_eigenstates(stored, window))
@@ -131,7 +131,7 @@ def _check_interaction_size(interaction: Interaction, direct: bool, team: Team) 
     require(size, f"an interaction with {max(count, screened):,} G-vectors", remedy, team.neighbours)
 
 
-def _directions(coulomb: Coulomb) -> tuple[str | tuple[float, ...], ...]:
+def default_directions(coulomb: Coulomb) -> tuple[str | tuple[float, ...], ...]:
     """Light is polarised along the material, unless that is a molecule."""
     return tuple(
         "xyz"[np.argmax(axis)] if axis.max() > 1 - 1e-6 else tuple((axis.round(5) + 0.0).tolist())

@@ -106,9 +106,9 @@ def result(
             "Check the screening, and use a finer k-grid."
         )
     fits = state.fits or {}
-    points: dict[str, int] = {kind: len(fits[kind]) for kind in ("vv", "cc") if kind in fits}
+    points: dict[str, int] = {kind: fits[kind].count for kind in ("vv", "cc") if kind in fits}
     if mixed := fits.get("vc") or fits.get("exchange"):
-        points["vc"] = len(mixed)
+        points["vc"] = mixed.count
     summary = {
         "format_version": VERSION,
         "parbse_version": __version__,
@@ -122,7 +122,9 @@ def result(
         "gap_eV": float(system.transitions().min() * HARTREE),
         "head_shift_eV": system.head_shift * HARTREE,
         **screening_summary(system),
+        "symmetry_operations": len(system.representation or [1]),
         "points": points,
+        "orbits": {kind: len(fit.wedge_m) for kind, fit in fits.items() if fit.worth},
         "z_error": {kind: fit.z_error for kind, fit in fits.items()},
         "error_estimate_eV": error,
         "lanczos_steps": spectrum.steps(),

@@ -19,6 +19,7 @@ from parbse.sources.model1d import CONDUCTION, VALENCE, Model1D
 from parbse.system import System
 
 BASE = 270e6  # Python, the libraries, the compiled kernels and the fit's sample
+ORBIT_POWER = 0.75  # an orbit does the work of as many free points as this power of its size
 MOST_RANKS = 2**16
 DENSE_LIMIT = 6000  # transitions
 
@@ -48,9 +49,10 @@ def demand(settings: Settings, system: System, counts: Mapping[str, int], ranks:
     places = system.grid.box.grid.size if isinstance(system.grid, Patch) else points
     narrow, wide = sorted((window.valence, window.conduction))
     packing, table, orbitals = 1 + system.orbitals.real, 0.0, 0.0
-    terms = [fit_sides(window, coupling) for coupling in (False, True)]
+    terms, order = [fit_sides(window, coupling) for coupling in (False, True)], len(system.used_symmetry.rotations)
+    orbits = {kind: math.ceil(count / order**ORBIT_POWER) for kind, count in counts.items()}
     for rows, columns in (term for term in terms if term[0] in counts):
-        tiles = Layout(counts[rows], counts[columns], packing, ranks).tiles
+        tiles = Layout(orbits[rows], counts[columns] if rows != columns else orbits[rows] * order, packing, ranks).tiles
         blocks, width = (max(len(tile[side]) for tile in tiles) for side in (0, 1))
         table += blocks * LANES * width * packing * places * kernel / 2
         bands = (wide, narrow) if rows != columns else (window.size, window.size + narrow)
@@ -62,15 +64,21 @@ def demand(settings: Settings, system: System, counts: Mapping[str, int], ranks:
             16 * functions * (system.problem.states.energies_kn.size / ranks + operations * sum(counts.values()))
         )
     if "exchange" in counts:
-        orbitals += counts["exchange"] * window.size * points * kernel / ranks
+        orbitals += (orbits["exchange"] + LANES // 2) * window.size * points * kernel / ranks
     if settings.isdf.method == "none":
         table = 4 * 16 * dimension**2
 
-    vectors, root_extra = _vector_bytes(settings, dimension, solver, system.coupling, ranks)
+    sectors = len(system.representation.group.real_abelian()[0]) if system.representation else 1
+    vectors, root_extra = _vector_bytes(settings, dimension, solver, system.coupling, ranks, sectors)
+    if system.representation:  # the maps of the sectors, of which about half are needed for excitons, and their making
+        maps = order / sectors * (1 + sectors / 2 * bool(settings.excitons.count or system.coupling))
+        vectors += dimension * (maps * 1.5 * (kernel + 8) + 150)
     return Demand(table, orbitals, vectors, root_extra)
 
 
-def _vector_bytes(settings: Settings, dimension: int, solver: int, coupling: bool, ranks: int) -> tuple[float, float]:
+def _vector_bytes(
+    settings: Settings, dimension: int, solver: int, coupling: bool, ranks: int, sectors: int = 1
+) -> tuple[float, float]:
     """On every rank, and on rank 0 besides. `solver` is the size of an entry."""
     count, halves = settings.excitons.count, 1 + coupling
     held = LOW_STATES + PEAKS
@@ -78,8 +86,8 @@ def _vector_bytes(settings: Settings, dimension: int, solver: int, coupling: boo
         held = max(held, (1 + halves) * basis_size(count, coupling) + 4 * halves * (count + GUARD))
     chains = 2 * halves + 4  # symmetry usually leaves one or two directions to solve
     return (
-        dimension * (5 * precision(settings).itemsize + 8 + held * solver / ranks),
-        dimension * ((3 + chains) * solver + count * halves * 8),
+        dimension * (5 * precision(settings).itemsize + 8 + held * solver / ranks / sectors),
+        dimension * ((3 + chains / sectors) * solver + count * halves * 8),
     )
 
 
@@ -98,7 +106,7 @@ def check_grid_size(settings: Settings, grid: KGrid, states: States, team: Team)
     size = grid.size * (300.0 + 40 * min(states.energies_kn.shape[1], 32))
     if settings.kpoints.grid is not None:
         bands = min(settings.bands.valence, states.occupied) * min(settings.bands.conduction, states.empty)
-        size = max(size, _vector_bytes(settings, grid.size * bands, 8, settings.kernel.coupling, team.size)[0])
+        size = max(size, _vector_bytes(settings, grid.size * bands, 8, settings.kernel.coupling, team.size, 8)[0])
     remedy = "Use fewer k-points, a patch, or fewer ranks to a host."
     require(size, f"the tables and vectors of the {grid} k-grid", remedy, team.neighbours)
 

@@ -32,33 +32,32 @@ class SpectrumStage:
         # ε₂ has no features finer than the broadening, and is zero at zero frequency.
         spaced = min(2 + math.ceil(2 * (high - low) / settings.broadening), CHECKED_ENERGIES)
         self._checked_z = (np.linspace(low, high, spaced) + 1j * settings.broadening) / HARTREE
-        rotations = system.symmetry.cartesian(system.lattice)
-        self._components = Components.plan(settings.directions, settings.tensor, rotations, list(state.chains))
+        rotations, used = (each.cartesian(system.lattice) for each in (system.symmetry, system.used_symmetry))
+        self._components = Components.cheapest(
+            settings.directions, settings.tensor, rotations, used, list(state.chains)
+        )
 
     @property
-    def finished(self) -> bool:
-        return all(map(self._is_finished, self._components.solved))
+    def unfinished(self) -> list[Vector]:
+        return [direction for direction in self._components.solved if not self._is_finished(direction)]
 
-    def solve(self, operator: Operator, dipoles_xn: np.ndarray, after_step: Callable[[], None]) -> None:
+    def solve(self, direction: Vector, dipole: np.ndarray, after_step: Callable[[], None], operator: Operator) -> None:
         state, settings, solved = self._state, self._settings, self._components.solved
-        for index, direction in enumerate(solved):
-            if direction not in state.chains:
-                state.chains[direction] = Chain.start(operator, np.array(direction) @ dipoles_xn)
-            expected = settings.lanczos_steps or 0.0
-            while not self._is_finished(direction):
-                chain = state.chains[direction] = state.chains[direction].advanced(operator)
-                if settings.lanczos_steps is None and chain.steps % CHECK_EVERY == 0:
-                    chain.check_positive()
-                    change = chain.change(self._checked_z, chain.steps)
-                    if (
-                        change < settings.tolerance and chain.steps >= FEWEST_STEPS
-                    ) or chain.steps >= limits.LANCZOS_STEPS:
-                        state.settled[direction] = settings.tolerance
-                    # The change falls about exponentially with the steps.
-                    expected = chain.steps * math.log(settings.tolerance) / math.log(min(max(change, 1e-16), 0.7))
-                fraction = chain.steps / max(expected, chain.steps) if expected else 0.0
-                self._monitor.progress((index + fraction) / len(solved), f"step {chain.steps}")
-                after_step()
+        if direction not in state.chains:
+            state.chains[direction] = Chain.start(operator, dipole)
+        expected = settings.lanczos_steps or 0.0
+        while not self._is_finished(direction):
+            chain = state.chains[direction] = state.chains[direction].advanced(operator)
+            if settings.lanczos_steps is None and chain.steps % CHECK_EVERY == 0:
+                chain.check_positive()
+                change = chain.change(self._checked_z, chain.steps)
+                if (change < settings.tolerance and chain.steps >= FEWEST_STEPS) or chain.steps >= limits.LANCZOS_STEPS:
+                    state.settled[direction] = settings.tolerance
+                # The change falls about exponentially with the steps.
+                expected = chain.steps * math.log(settings.tolerance) / math.log(min(max(change, 1e-16), 0.7))
+            fraction = chain.steps / max(expected, chain.steps) if expected else 0.0
+            self._monitor.progress((solved.index(direction) + fraction) / len(solved), f"step {chain.steps}")
+            after_step()
 
     def steps(self) -> list[int]:
         limit = self._settings.lanczos_steps or limits.LANCZOS_STEPS
@@ -105,7 +104,9 @@ class SpectrumStage:
 
     def _responses(self, z: np.ndarray) -> dict[str, np.ndarray]:
         responses = np.array([chain.response(z, n) for chain, n in zip(self._chains(), self.steps(), strict=True)])
-        return {label: weights @ responses for label, weights in self._components.weights.items()}
+        free_xxz = self._state.left_out.response(z) if self._state.left_out else np.zeros((3, 3, len(z)))
+        weights, tensors = self._components.weights, self._components.tensors
+        return {label: weights[label] @ responses + np.tensordot(tensors[label], free_xxz) for label in weights}
 
     def _from_responses(self, responses: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """ε = 1 + 8π/(Ω N_k) Σ |t|² [1/(E - z) + 1/(E + z)]."""

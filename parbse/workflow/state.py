@@ -9,9 +9,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from parbse.crystal.transitions import Transitions
 from parbse.input.settings import DEFAULT_CUTOFF, Settings
 from parbse.isdf.fit import Fit
-from parbse.output.optics import Transitions
 from parbse.output.polarisation import Vector
 from parbse.output.result import Excitons
 from parbse.output.storage import read_fields, write_fields
@@ -29,6 +29,7 @@ class State:
     error_estimate: float = 0.0  # Ha
     transitions: Transitions | None = None
     echo: Transitions | None = None  # for the error of the k-grid
+    left_out: Transitions | None = None  # those that no chain holds
     chains: dict[Vector, Chain] = field(default_factory=dict)
     settled: dict[Vector, float] = field(default_factory=dict)  # the tolerance at which a chain was stopped
     excitons: Excitons | None = None
@@ -41,7 +42,7 @@ class State:
             file.create_group("fit", track_order=True).attrs["error_estimate"] = self.error_estimate
             for kind, fit in self.fits.items():
                 write_fields(file["fit"].create_group(kind), fit)
-        for name, binned in (("transitions", self.transitions), ("echo", self.echo)):
+        for name, binned in (("transitions", self.transitions), ("echo", self.echo), ("left_out", self.left_out)):
             if binned is not None:
                 write_fields(file.create_group(name), binned)
         lanczos = file.create_group("lanczos", track_order=True)
@@ -62,8 +63,9 @@ class State:
         if "fit" in file:
             state.fits = {kind: read_fields(group, Fit) for kind, group in file["fit"].items()}
             state.error_estimate = float(file["fit"].attrs["error_estimate"])
-        state.transitions, state.echo = (
-            read_fields(file[name], Transitions) if name in file else None for name in ("transitions", "echo")
+        state.transitions, state.echo, state.left_out = (
+            read_fields(file[name], Transitions) if name in file else None
+            for name in ("transitions", "echo", "left_out")
         )
         for group in file["lanczos"].values():
             direction = tuple(group.attrs["direction"].tolist())
@@ -85,6 +87,8 @@ def fingerprint(settings: Settings, files: list[Path], lowered: bool) -> str:
     del tables["source"]["velocities"], tables["source"]["buffer_bands"]
     if settings.kpoints.patch is not None:
         tables["kpoints"]["patch"]["radius"] = f"{settings.kpoints.patch['radius']:.10g}"
+    if settings.isdf.symmetry:
+        del tables["isdf"]["symmetry"]
     if settings.isdf.points is not None:
         del tables["isdf"]["tolerance"]
     if settings.screening.cutoff is None:

@@ -1,0 +1,113 @@
+"""How the operations act on the window's bands:  g ψ_nk = Σ_n' ψ_n',gk d_n'n,  up to a phase for each k.
+
+Orbitals on the grid are images of stored ones, so every d is an overlap between two stored points, and few differ.
+"""
+
+import numpy as np
+
+from parbse.crystal.bands import DEGENERATE, ZERO_GAP
+from parbse.crystal.group import Group
+from parbse.crystal.gvectors import locate
+from parbse.crystal.orbitals import Orbitals
+from parbse.crystal.products import overlaps
+from parbse.crystal.states import Crystal
+from parbse.parallel.partition import block
+from parbse.parallel.team import Team
+
+KEPT = 0.98  # of a band's image must lie on its own side of the window
+
+
+class Representation:
+    """For some of the crystal's `operations`, which form a group. All ranks use it together.
+
+    Where the window cuts a level, the image of a band lies partly outside. Such a level is `lost`.
+    """
+
+    def __init__(self, crystal: Crystal, orbitals: Orbitals, operations: np.ndarray, team: Team) -> None:
+        self._crystal, self._orbitals, self._operations, self._team = crystal, orbitals, operations, team
+        self.symmetry, self._whole = crystal.symmetry.select(operations), Group(crystal.symmetry.rotations)
+        self.group = Group(self.symmetry.rotations)
+        states, window = crystal.states, orbitals.window
+        self._shape = (len(states.kpoints), len(self._whole), 2, len(states.kpoints))  # from, operation, reversed, to
+
+        # A level is a run of bands on one side of the gap, each within the energies' error of the last.
+        spacing_pn = np.diff(states.energies_kn, prepend=-np.inf, append=np.inf)
+        joined_pn = spacing_pn < DEGENERATE + (states.expansion.error if states.expansion else 0)
+        joined_pn[:, window.occupied] = False
+        self.level_pn = np.cumsum(~joined_pn[:, window.bands], axis=1)
+        lost_pn = np.zeros(self.level_pn.shape, bool)
+        lost_pn[:, 0] = spacing_pn[:, window.bands.start] < DEGENERATE
+        lost_pn[:, -1] = spacing_pn[:, window.bands.stop] < DEGENERATE
+        lost_pn[:, window.valence - 1 : window.valence + 1] |= spacing_pn[:, [window.occupied]] < ZERO_GAP
+
+        self._keys = self._little_groups()
+        raw_inn = self._overlaps(self._keys)
+        kept_in = np.concatenate(
+            [np.sum(np.abs(raw_inn[:, side, side]) ** 2, axis=1) for side in (window.v, window.c)], 1
+        )
+        np.logical_or.at(lost_pn, np.unravel_index(self._keys, self._shape)[0], kept_in < KEPT)
+        self.lost_pn = np.any(lost_pn[:, None] & (self.level_pn[:, None] == self.level_pn[:, :, None]), axis=2)
+        self._matrices_inn = self._unitary(self._keys, raw_inn)
+
+    def __len__(self) -> int:
+        return len(self._operations)
+
+    def left_out(self) -> np.ndarray:
+        """The transitions from or to a lost level, as [k, v, c]."""
+        lost_kn, window = self.lost_pn[self._orbitals.unfolding.parent], self._orbitals.window
+        return lost_kn[:, window.v, None] | lost_kn[:, None, window.c]
+
+    def images(self, elements: np.ndarray, ks: np.ndarray) -> np.ndarray:
+        """The index of gk as [g, k]."""
+        grid = self._crystal.grid
+        return np.array([grid.index(grid.points[ks] @ rotation.T) for rotation in self.symmetry.reciprocal[elements]])
+
+    def matrices(self, elements: np.ndarray, ks: np.ndarray, image_sk: np.ndarray) -> np.ndarray:
+        """d as [g, k, n', n]. It is zero for lost bands."""
+        unfolding, table = self._orbitals.unfolding, self._whole.product_ss
+        back_sk = self._whole.inverse_s[unfolding.operation[image_sk]]
+        between_sk = table[back_sk, table[self._operations[elements, None], unfolding.operation[ks]]]
+        reverse_sk = unfolding.sign[image_sk] != unfolding.sign[ks]
+        keys_sk = np.ravel_multi_index(
+            (unfolding.parent[ks], between_sk, reverse_sk, unfolding.parent[image_sk]), self._shape
+        )
+        if len(new := np.setdiff1d(keys_sk, self._keys)):  # only if the source stores more than the irreducible points
+            self._keys, order = np.unique(np.concatenate([self._keys, new]), return_index=True)
+            self._matrices_inn = np.concatenate([self._matrices_inn, self._unitary(new, self._overlaps(new))])[order]
+        d_sknn = self._matrices_inn[np.searchsorted(self._keys, keys_sk)]
+        d_sknn.imag *= unfolding.sign[image_sk][..., None, None]
+        return d_sknn
+
+    def _little_groups(self) -> np.ndarray:
+        kpoints, keys = self._crystal.states.kpoints, []
+        parents = np.unique(self._orbitals.unfolding.parent)
+        for operation, rotation in enumerate(self._crystal.symmetry.reciprocal):
+            for reverse, sign in enumerate((1, -1)):
+                offset_px = sign * kpoints[parents] @ rotation.T - kpoints[parents]
+                fixed = parents[np.abs(offset_px - np.rint(offset_px)).max(axis=1) < 1e-6]
+                keys.append(np.ravel_multi_index((fixed, operation, reverse, fixed), self._shape))
+        return np.sort(np.concatenate(keys))
+
+    def _overlaps(self, keys: np.ndarray) -> np.ndarray:
+        team, kpoints, size = self._team, self._crystal.states.kpoints, self._orbitals.window.size
+        read, result_inn = self._orbitals.stored.plane_waves, np.zeros((len(keys), size, size), complex)
+        for i in team.monitor.track(block(len(keys), team.size, team.rank)):
+            source, operation, reverse, target = map(int, np.unravel_index(keys[i], self._shape))
+            if (operation, reverse, target) == (self._whole.identity, 0, source):
+                result_inn[i] = np.eye(size)
+                continue
+            k, vectors_gx, image_nag = self._crystal.symmetry.apply(operation, kpoints[source], *read(source))
+            if reverse:
+                k, vectors_gx, image_nag = -k, -vectors_gx, image_nag.conj()
+            among_gx, own_nag = read(target)
+            position_g = locate(vectors_gx + np.rint(k - kpoints[target]).astype(int), among_gx)
+            result_inn[i] = overlaps(image_nag * (position_g >= 0), own_nag[..., position_g]).T
+        return team.sum(result_inn)
+
+    def _unitary(self, keys: np.ndarray, raw_inn: np.ndarray) -> np.ndarray:
+        """The nearest matrices that are unitary on each level, and zero between levels."""
+        source_i = np.unravel_index(keys, self._shape)[0]
+        level_in, lost_in = self.level_pn[source_i], self.lost_pn[source_i]
+        within_inn = (level_in[:, None] == level_in[:, :, None]) & ~lost_in[:, None]
+        left, _, right = np.linalg.svd(np.where(within_inn, raw_inn, np.eye(level_in.shape[1])))
+        return left @ right * within_inn

@@ -1,0 +1,62 @@
+"""The spaces in which the solvers work: all vectors, or with symmetry one sector at a time."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from parbse.crystal.symmetry import axis_signs
+from parbse.hamiltonian.basis import Basis
+from parbse.parallel.team import Team
+from parbse.system import System
+
+if TYPE_CHECKING:
+    from parbse.hamiltonian.sector import Sector
+
+Space: TypeAlias = "Basis | Sector"
+
+
+class Spaces:
+    """All ranks ask for the same ones together."""
+
+    def __init__(self, system: System, precision: np.dtype, team: Team) -> None:
+        self._system, self._precision, self._team = system, precision, team
+        self._whole, self._sectors = Basis(system), dict[tuple[tuple[int, ...], ...], Space]()
+
+    def along(self, direction: tuple[float, ...]) -> Space:
+        """The smallest that holds this component of the dipoles."""
+        if (representation := self._system.representation) is None:
+            return self._whole
+        sign_s = axis_signs(representation.symmetry.cartesian(self._system.lattice), np.array(direction))
+        return self._sector(tuple(np.flatnonzero(sign_s).tolist()), sign_s[sign_s != 0])
+
+    def all(self) -> Iterator[tuple[Space, list[int]]]:
+        """Spaces, each with the cosets that turn it into itself and its equals. Together these hold everything."""
+        if (representation := self._system.representation) is None:
+            yield self._whole, [0]
+            return
+        group, seen = representation.group, set[tuple[int, ...]]()
+        members, characters = group.real_abelian()
+        turns = [group.conjugated(members, element) for element in group.cosets(members)[:, 0]]
+        for character_a in characters:
+            cosets = []
+            for coset, turned in enumerate(turns):
+                if (
+                    set(turned) == set(members)
+                    and (image := tuple(character_a[list(map(members.index, turned))])) not in seen
+                ):
+                    seen.add(image)
+                    cosets.append(coset)
+            if cosets and (sector := self._sector(members, character_a)).dimension:
+                yield sector, cosets
+
+    def _sector(self, members: tuple[int, ...], character_a: np.ndarray) -> Space:
+        # Sorted, as a sector's coordinates must not depend on who asked for it first.
+        if (key := tuple(sorted(zip(members, character_a.tolist(), strict=True)))) not in self._sectors:
+            with self._team.monitor.stage("symmetry"):
+                from parbse.hamiltonian.sector import Sector  # SciPy's sparse matrices are slow to import
+
+                self._sectors[key] = Sector(
+                    self._system, tuple(sorted(members)), character_a[np.argsort(members)], self._precision
+                )
+        return self._sectors[key]

@@ -1,0 +1,71 @@
+"""Whether a run uses the point group in its product, and with which operations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parbse.crystal.bands import DEGENERATE
+from parbse.crystal.group import Group
+from parbse.crystal.gvectors import locate
+from parbse.crystal.representation import Representation
+from parbse.input.settings import Settings
+from parbse.parallel.team import Team
+from parbse.system import System
+from parbse.units import HARTREE
+
+LEFT_OUT_SHARE, LEFT_OUT_HEIGHT = 0.01, 2 / HARTREE  # at most of all transitions, and at least above the gap
+
+
+def with_symmetry(system: System, settings: Settings, team: Team) -> tuple[System, str]:
+    """The system as the product will use it, and a line that says so."""
+    isdf, crystal = settings.isdf, system.problem
+    if isdf.symmetry is False or isdf.method not in ("weighted", "cholesky") or not (system.direct or system.exchange):
+        return system, ""
+    if not 1 < len(crystal.symmetry.rotations) <= 48 or not Group(crystal.symmetry.rotations).closed:
+        return system, ""
+    with team.monitor.stage("symmetry"):
+        operations = _preserving(system)
+        mesh = system.orbitals.mesh
+        mesh = mesh if crystal.states.mesh else mesh.fitting(crystal.symmetry.select(operations))
+        operations = operations[mesh.holds(crystal.symmetry.select(operations))]
+        if len(operations) < 2 or not Group(crystal.symmetry.rotations[operations]).closed:
+            return system, "no symmetry is used: the k-grid, the screening or the cell's origin keeps none"
+        orbitals = system.orbitals.with_mesh(mesh)
+        representation = Representation(crystal, orbitals, operations, team)
+        if fault := _fault(system, representation):
+            return system, f"no symmetry is used: {fault}"
+    left_out = np.count_nonzero(representation.left_out()) - len(system.blocked)
+    note = f"; {left_out:,} transitions of cut levels are taken as free pairs" * bool(left_out)
+    return replace(
+        system, orbitals=orbitals, representation=representation
+    ), f"{len(operations)} symmetry operations are used{note}"
+
+
+def _preserving(system: System) -> np.ndarray:
+    """Those that keep the grid, the energies and the screening, without the help of time reversal."""
+    grid, symmetry, result = system.grid, system.problem.symmetry, []
+    radix = np.array([1, 1 << 7, 1 << 14])
+    shared = [
+        (locate(radix @ symmetry.rotations, radix @ other.rotations) >= 0)
+        | (locate(-radix @ symmetry.rotations, radix @ other.rotations) >= 0)
+        for other in (system.symmetry, system.interaction.symmetry)
+    ]
+    for operation in np.flatnonzero(np.all(shared, axis=0)):
+        # `system.symmetry` has checked the energies, but perhaps with time reversal.
+        ks = slice(0, None, 1 + grid.size // 4096) if system.orbitals.real else slice(None)
+        image_k = grid.index(grid.points[ks] @ symmetry.reciprocal[operation].T)
+        if np.all(image_k >= 0) and np.allclose(system.energies_kn[image_k], system.energies_kn[ks], rtol=0, atol=1e-5):
+            result.append(operation)
+    return np.array(result, int)
+
+
+def _fault(system: System, representation: Representation) -> str | None:
+    parent_k, window = system.orbitals.unfolding.parent, system.window
+    corrections_kn = system.energies_kn - system.problem.states.energies_kn[parent_k, window.bands]
+    if np.any((np.diff(representation.level_pn) == 0)[parent_k] & (np.abs(np.diff(corrections_kn)) > DEGENERATE)):
+        return "the quasiparticle energies split degenerate levels"
+    transitions, left_out = system.transitions(), representation.left_out().ravel()
+    left_out[system.blocked] = False
+    if left_out.mean() > LEFT_OUT_SHARE or np.any(transitions[left_out] < transitions.min() + LEFT_OUT_HEIGHT):
+        return "the window cuts degenerate levels near the gap, or at too many of these k-points"
+    return None

@@ -1,0 +1,124 @@
+"""The product on sectors of the point group, against the dense matrix and against runs without it."""
+
+import numpy as np
+import pytest
+from helpers import exact, solve
+from support.harness import ROOT, errors
+from support.synthetic import space_group, write_synthetic
+
+from parbse.crystal.group import Group
+from parbse.hamiltonian.dense import dense_kernels
+from parbse.hamiltonian.spaces import Spaces
+from parbse.input.reader import read_input
+from parbse.parallel.team import Team
+from parbse.workflow.prepare import prepare
+from parbse.workflow.symmetry import with_symmetry
+
+MODEL = {"screening": {"dielectric_constant": 12, "cutoff": "2 Ha"}}
+OPERATIONS = {"plain": 48, "full zone": 48, "half shift": 12, "sheet": 12, "made": 48, "patch": 48}
+
+
+@pytest.fixture
+def cases(data, tiny):
+    def stored(name):
+        return tiny | {"source": tiny["source"] | {"wavefunctions": data / "runs" / f"{name}_WFK.nc"}}
+
+    sheet = {
+        "kind": "abinit",
+        "wavefunctions": data / "runs" / "sheet_WFK.nc",
+        "screening": data / "runs" / "sheet_SCR.nc",
+    }
+    made = {
+        "source": {"kind": "hdf5", "file": ROOT / "examples" / "silicon.h5"},
+        "bands": {"valence": 4, "conduction": 4},
+    }
+    patch = {"centre": [0, 0, 0], "radius": "0.1 1/bohr"}
+    return {
+        "plain": tiny,
+        "full zone": stored("full_zone"),
+        "half shift": stored("half_shift"),
+        "sheet": {"source": sheet, "bands": {"valence": 3, "conduction": 1, "scissor": 2.5}},
+        "made": made | MODEL | {"kpoints": {"grid": [3, 3, 3]}},
+        "patch": made
+        | MODEL
+        | {"kpoints": {"grid": [16] * 3, "patch": patch}, "bands": {"valence": 3, "conduction": 3}},
+    }
+
+
+def test_the_cubic_group_has_its_known_subgroup():
+    group = Group(space_group().rotations)
+    members, characters = group.real_abelian()
+    assert characters @ characters.T == pytest.approx(8 * np.eye(8))
+    products = np.array([[members.index(group.product_ss[a, b]) for b in members] for a in members])
+    assert np.array_equal(characters[:, products], characters[:, :, None] * characters[:, None])
+    assert sorted(group.cosets(members).ravel()) == list(range(48))
+
+
+@pytest.mark.parametrize("name", ["plain", "full zone", "half shift", "sheet"])
+def test_the_sectors_split_the_dense_matrix(cases, name):
+    settings, system = prepare(read_input(cases[name]), team := Team())
+    system = with_symmetry(system, settings, team)[0]
+    assert len(system.representation) == OPERATIONS[name]
+    columns = [
+        [space.expand(unit, coset).ravel() for unit in np.eye(space.dimension)]
+        for space, cosets in Spaces(system, np.dtype(complex), team).all()
+        for coset in cosets
+    ]
+    basis, kept = np.vstack(columns).T, ~system.representation.left_out().ravel()
+    assert basis.conj().T @ basis == pytest.approx(np.eye(kept.sum()), abs=1e-4)
+    turned = basis.conj().T @ (kernel := dense_kernels(system)[0]) @ basis
+    label = np.repeat(np.arange(len(columns)), list(map(len, columns)))
+    assert np.linalg.norm(turned[label[:, None] != label]) < 0.01 * np.linalg.norm(kernel)
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"),
+    [
+        *((name, {}) for name in OPERATIONS),
+        ("plain", {"kernel__coupling": True}),
+        ("sheet", {"kernel__coupling": True}),
+        ("half shift", {"spectrum__tensor": True, "spectrum__directions": [[1, 2, 3]]}),
+        ("plain", {"kernel__interaction": "rpa", "excitons__count": 40}),
+    ],
+)
+def test_runs_match_the_dense_matrix(cases, name, overrides):
+    result, truth = solve(cases[name], **overrides), exact(cases[name], **overrides)
+    assert result.summary["symmetry_operations"] == OPERATIONS[name]
+    energy, spectrum = errors(result, truth)
+    assert energy < max(1000 * result.summary["error_estimate_eV"], 0.2) < 5
+    assert spectrum < 1.5
+    whole = np.flatnonzero(np.diff(truth.excitons.energy) > 0.01).max(initial=-1) + 1  # levels that are complete
+    strengths = (each.excitons.strength[:whole].sum() for each in (result, truth))
+    assert next(strengths) == pytest.approx(next(strengths), rel=0.02, abs=1e-3)
+
+
+def test_levels_are_degenerate_even_with_a_poor_fit(tiny):
+    excitons = solve(
+        tiny, isdf__points={"vv": 5, "cc": 5, "vc": 5}, excitons__count=8, excitons__residual=1e-4
+    ).excitons
+    assert excitons.degeneracy.tolist() == [3, 3, 3, 3, 3, 3, 2, 2]  # of Γ15 times Γ25'
+    assert (
+        np.sum(np.abs(excitons.energy[:, None] - excitons.energy) < 2e-6, axis=1).tolist()
+        == excitons.degeneracy.tolist()
+    )
+    assert excitons.x.reshape(8, -1) @ excitons.x.reshape(8, -1).conj().T == pytest.approx(np.eye(8), abs=1e-4)
+
+
+def test_a_cut_level_far_from_the_gap_is_left_to_free_pairs(tmp_path):
+    case = write_synthetic(tmp_path, (6, 6, 6))
+    overrides = {"isdf__points": {"vv": 64, "cc": 200, "vc": 80}, "spectrum__broadening": 0.5}
+    with_it, without = (solve(case, **overrides, isdf__symmetry=used) for used in (True, False))
+    assert (with_it.summary["symmetry_operations"], without.summary["symmetry_operations"]) == (48, 1)
+    energy, spectrum = errors(with_it, without)
+    assert energy < 1
+    assert spectrum < 1.5
+
+
+def test_a_cut_level_at_the_gap_turns_it_off(tiny):
+    assert solve(tiny, bands__valence=2).summary["symmetry_operations"] == 1
+
+
+def test_a_chain_goes_on_in_its_sector(tiny, tmp_path):
+    solve(tiny, tmp_path, spectrum__lanczos_steps=3, excitons__count=2)
+    resumed, straight = (solve(tiny, folder, spectrum__lanczos_steps=8) for folder in (tmp_path, None))
+    assert max(errors(resumed, straight)) < 0.02
