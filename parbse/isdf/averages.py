@@ -31,7 +31,10 @@ class Averages:
     def gram(self, gram_cc: np.ndarray) -> np.ndarray:
         if self._trivial:
             return gram_cc
-        return np.mean([gram_cc[image_c[self.first_o]][:, image_c] for image_c in self.image_sc], axis=0)
+        total_oc = np.zeros((len(self.first_o), len(gram_cc)))
+        for image_c in self.image_sc:
+            total_oc += gram_cc[image_c[self.first_o]].take(image_c, axis=1)
+        return total_oc / len(self.image_sc)
 
     def cross(self, cross_ct: np.ndarray) -> np.ndarray:
         if self._trivial:
@@ -58,7 +61,7 @@ class Averages:
         gram_cc, cross_ct = np.empty((gram_oc.shape[1],) * 2), np.empty((gram_oc.shape[1], cross_ot.shape[1]))
         for s, image_c in enumerate(self.image_sc):
             rows, back_t = image_c[self.first_o], np.argsort(self._same_st[s])
-            gram_cc[rows] = gram_oc[:, np.argsort(image_c)]
+            gram_cc[rows] = gram_oc.take(np.argsort(image_c), axis=1)
             opposite_t = back_t[self._opposite_st[s]]
             cross_ct[rows] = (self._cos_st[s] * cross_ot + self._sin_st[s] * cross_ot[:, opposite_t])[:, back_t]
         return gram_cc, cross_ct

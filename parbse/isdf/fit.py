@@ -60,6 +60,7 @@ class Fitter:
         self._sampler = Sampler(system, kind, seed, team)
         self._nested: dict[int, _Nested] = {}
         self._moments: dict[int, Moments] = {}  # on rank 0
+        self._orbits: dict[int, OrbitFactor] = {}
 
     def fit(self, count: int) -> Fit:
         """With `count` points, or fewer if those already span the products."""
@@ -83,7 +84,9 @@ class Fitter:
         """As good as `count` free points, before the `rounding` of its number of orbits."""
         capacity = next(size for size in CAPACITIES if size >= min(count, self._system.orbitals.mesh.size))
         errors_m = self._nested_fits(capacity).kernel_error_m[:count]
-        fit = self._team.from_root(lambda: _orbit_fit(self._moments[capacity], errors_m[-1], rounding))
+        if self._team.is_root and capacity not in self._orbits:
+            self._orbits[capacity] = OrbitFactor(self._moments[capacity])
+        fit = self._team.from_root(lambda: _orbit_fit(self._orbits[capacity], errors_m[-1], rounding))
         return replace(fit, worth=len(errors_m))
 
     def count_for(self, target: float) -> int:
@@ -129,14 +132,14 @@ class _Nested:
         )
 
 
-def _orbit_fit(moments: Moments, target: float, rounding: Callable[[int], int]) -> Fit:
-    factor, ends, count = OrbitFactor(moments), list[int](), math.inf
-    while len(ends) < count and factor.grow():
-        ends.append(len(factor.projection_jt))
-        if math.isinf(count) and _errors(moments, np.sum(factor.projection_jt**2, axis=0))[0] <= target:
-            count = rounding(len(ends))
-    orbits, vectors_gx = factor.orbits[: int(min(count, len(ends)))], moments.vectors_gx
-    chosen_m, projection_jt = np.concatenate(orbits), factor.projection_jt[: ends[len(orbits) - 1]]
+def _orbit_fit(factor: OrbitFactor, target: float, rounding: Callable[[int], int]) -> Fit:
+    moments, used, count = factor.moments, 0, math.inf
+    while used < count and (used < len(factor.orbits) or factor.grow()):
+        projection_jt, used = factor.projection_jt[: factor.ends[used]], used + 1
+        if math.isinf(count) and _errors(moments, np.sum(projection_jt**2, axis=0))[0] <= target:
+            count = rounding(used)
+    orbits, vectors_gx = factor.orbits[: int(min(count, used))], moments.vectors_gx
+    chosen_m, projection_jt = np.concatenate(orbits), factor.projection_jt[: factor.ends[len(orbits) - 1]]
     theta_gm = _fourier(
         projection_jt[:, : len(vectors_gx)].T @ factor.basis_jc[: len(projection_jt), chosen_m], vectors_gx
     )

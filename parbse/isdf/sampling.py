@@ -84,7 +84,7 @@ class Sampler:
         opposite_g = locate(-self._vectors_gx, self._vectors_gx)
         size, targets = len(candidates_c), len(opposite_g) + len(tests)
         averages = Averages(self._symmetry, mesh, candidates_c, self._vectors_gx, tests)
-        gram_oc, cross_ot = np.zeros((len(averages.first_o), size)), np.zeros((len(averages.first_o), targets))
+        gram_cc, cross_ct = np.zeros((size, size)), np.zeros((size, targets))
         power_t, sketch_sc = np.zeros(targets), np.zeros((sketch_rows, size))
 
         # In this order a rank's samples share stored k-points.
@@ -102,11 +102,12 @@ class Sampler:
                 wanted.append(_real_rows(np.hstack([hartley_pg, z_pr[:, tests]])))
                 mixers.append(random.standard_normal((2 * len(z_pr), sketch_rows)))
             z_pc, z_pt = np.vstack(values), np.vstack(wanted)
-            gram_oc += averages.gram(z_pc.T @ z_pc)
-            cross_ot += averages.cross(z_pc.T @ z_pt)
+            gram_cc += z_pc.T @ z_pc
+            cross_ct += z_pc.T @ z_pt
             power_t += np.sum(z_pt**2, axis=0)
             sketch_sc += np.vstack(mixers).T @ z_pc
             team.monitor.cost.flops += z_pc.size * (size + 2 * targets + 2 * sketch_rows)
+        gram_oc, cross_ot = averages.gram(gram_cc), averages.cross(cross_ct)
         for array in (gram_oc, cross_ot, power_t, sketch_sc):
             team.sum(array)
         power_t, strength_g = averages.even(power_t), averages.even(strength_g)
