@@ -26,6 +26,7 @@ from parbse.units import HARTREE
 STEP, ORBIT_STEP = 1.4, 1.25
 FIRST_GUESS = 12  # tolerances; the fit's own error measure overstates the error of energies about this much
 EXCHANGE_MARGIN = 3  # exchange points cost nothing in a matvec, so they are not spared
+SPOILT = 2  # a last try whose estimate is that many times the lowest has fallen to rounding, and is dropped
 CHEAP_PAIRS = 2000  # with more pairs than this, the probes come from a still smaller fit
 
 Counts = dict[str, int]
@@ -71,8 +72,9 @@ class PointSearch:
         if not self._kinds:
             return Fitted(build(settings, system, {}, team), {}, 0.0, {})
         probes, previous = self._coarse_measurement(counts, dipoles)
-        fits, errors = self._fits(counts, self._fitters, before={}), []
+        fits, errors, tried = self._fits(counts, self._fitters, before={}), [], []
         while True:
+            tried.append(fits)
             hamiltonian = build(settings, system, fits, team)
             with team.monitor.stage("estimate"):
                 measured = [each.measure(hamiltonian) for each in probes]
@@ -88,6 +90,12 @@ class PointSearch:
             del hamiltonian
             check_memory(counts)
             fits = self._fits(counts, self._new_fitters(1 + len(errors)), before=fits)
+        best = int(np.argmin(errors))
+        if errors[-1] > SPOILT * errors[best]:
+            self.matvecs += len(hamiltonian.seconds[False])
+            del hamiltonian
+            hamiltonian = build(settings, system, fits := tried[best], team)
+            errors.append(errors[best])
         return Fitted(hamiltonian, fits, errors[-1], {each.space: each.low_sn for each in probes})
 
     def _worth_more(self, counts: Counts, fits: dict[str, Fit], errors: list[float]) -> bool:
