@@ -6,7 +6,7 @@ Takes about ten minutes. Run nothing else meanwhile.
 from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
-from support.harness import DIAMOND, PAPER_POINTS, parser, run, save, table
+from support.harness import DIAMOND, FREE_POINTS, PAPER_POINTS, parser, run, save, table
 from support.paper_algorithm import PaddedTransforms
 
 ROUNDS = 3  # the timings alternate, so that a machine whose speed drifts still gives fair ratios
@@ -33,12 +33,14 @@ def main() -> None:
         whole.append(seconds)
     three_seconds = run(options, DIAMOND, one | {"spectrum.directions": ["x", "y", "z"]}, ranks=2)[1]
     stages = run(options, DIAMOND, one | {"excitons.count": 10}, ranks=2)[0].summary["seconds"]
+    plain = run(options, DIAMOND, short | FREE_POINTS)[0].summary["matvec_seconds"]
     coupled = run(options, DIAMOND, short | {"kernel.coupling": True}, ranks=2)[0].summary["matvec_seconds"]
 
     t, matvec, two, total = map(median, (paper, serial, parallel, whole))
     rows = [
         ("T, the paper's FFTs for one matvec", f"{t:.2f} s", ""),
         ("matvec, one rank", f"{matvec:.3f} s", f"T/{t / matvec:.0f}"),
+        ("the same without symmetry", f"{plain:.3f} s", f"T/{t / plain:.0f}"),
         ("matvec, two ranks", f"{two:.3f} s", f"{matvec / two:.2f} times faster"),
         (
             "matvec, two separate one-rank jobs at once",

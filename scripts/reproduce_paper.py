@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from support.harness import DIAMOND, MANY_POINTS, PAPER_POINTS, errors, parser, run, save, table
+from support.harness import DIAMOND, FREE_POINTS, MANY_POINTS, PAPER_POINTS, errors, parser, run, save, table
 from support.synthetic import write_synthetic
 
 import parbse
@@ -135,7 +135,7 @@ def one_dimension(options: argparse.Namespace, team: Team) -> dict[str, Any]:
 
 def diamond(options: argparse.Namespace, team: Team) -> dict[str, Any]:
     z = ZErrors(prepare(read_input(DIAMOND), team)[1], team)
-    shared = {"excitons.count": 1, "spectrum.lanczos_steps": 150}
+    shared = {"excitons.count": 1, "spectrum.lanczos_steps": 150} | FREE_POINTS
     converged = run(options, DIAMOND, shared | MANY_POINTS, 2)[0]
     accuracies = table(ERRORS, error_rows(options, DIAMOND, z, [0.5, 0.1, 0.05], shared, converged))
     measured = {path.stem: read_measured(path) for path in [options.measured] if path}
@@ -144,7 +144,7 @@ def diamond(options: argparse.Namespace, team: Team) -> dict[str, Any]:
     )
 
     cases = [write_synthetic(options.output, (n, n, n)) for n in (2, 3, 4, 5, 7, 9, 13)]
-    timings = table(TIMES, (timing_row(run(options, case, TIMING | PAPER_POINTS)[0]) for case in cases))
+    timings = table(TIMES, (timing_row(run(options, case, TIMING | PAPER_POINTS | FREE_POINTS)[0]) for case in cases))
     figure = Figure(figsize=(5, 3.6), layout="constrained")
     draw_times(figure.add_subplot(), timings)
     figure.axes[0].legend(frameon=False)

@@ -1,6 +1,6 @@
 """The tables of docs/validation.md.
 
-abinit     against ABINIT's dense BSE           ranks      1, 2, 3 and 7 ranks, and more points
+abinit     against ABINIT's dense BSE           ranks      1, 2, 3 and 7 ranks; points; symmetry
 exciting   against exciting's (needs --data)    screening  coarse and model screening (needs --data)
 yambo      against Yambo's (needs --data)
 tolerance  the error bar against the dense matrix, on ionic crystals too (needs ABINIT)
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 from support.abinit_runs import FCC, small_case
-from support.harness import DIAMOND, MANY_POINTS, errors, parser, run, save, table
+from support.harness import DIAMOND, FREE_POINTS, MANY_POINTS, PAPER_POINTS, errors, parser, run, save, table
 from support.references import (
     ABINIT_KERNELS,
     EXCITING_KERNELS,
@@ -56,7 +56,8 @@ def against(references: dict[str, Reference]) -> Any:
     def rows() -> Rows:
         for name, reference in references.items():
             result = solve(reference.input, isdf__tolerance=0.001)
-            yield name, points(result), *reference.errors(result)
+            energy, spectrum = reference.errors(result)
+            yield name, points(result), energy, spectrum if reference.eps2 else "no file"
 
     return table(("case", "points", "lowest excitons (meV)", "eps2, worst direction (%)"), rows())
 
@@ -123,8 +124,8 @@ def methods(options: argparse.Namespace) -> Any:
 
     def rows() -> Rows:
         for method in ("weighted", "cholesky", "qrcp", "cvt"):
-            counts = {"vv": 70, "cc": 120, "vc": 100}
-            results = {name: solve(case, isdf__method=method, isdf__points=counts) for name, case in cases.items()}
+            keys = {"isdf__method": method, "isdf__points": {"vv": 70, "cc": 120, "vc": 100}} | FREE_POINTS
+            results = {name: solve(case, **keys) for name, case in cases.items()}
             cells = ["{:.2g} meV, {:.2g}%".format(*errors(results[name], exact[name])) for name in cases]
             z_errors = " / ".join(f"{value:.3f}" for value in results["silicon"].summary["z_error"].values())
             yield (
@@ -143,7 +144,9 @@ def ranks(options: argparse.Namespace) -> Any:
         serial = run(options, DIAMOND, steps)[0]
         for count in (2, 3, 7):
             yield f"{count} ranks against 1", *errors(run(options, DIAMOND, steps, count)[0], serial)
-        many = run(options, DIAMOND, steps | MANY_POINTS, 2)[0]
+        many = run(options, DIAMOND, steps | MANY_POINTS | FREE_POINTS, 2)[0]
+        paper = [run(options, DIAMOND, steps | PAPER_POINTS | keys, 2)[0] for keys in ({}, FREE_POINTS)]
+        yield f"{points(paper[0])} with symmetry against without", *errors(*paper)
         yield f"default tolerance ({points(serial)}) against {points(many)}", *errors(serial, many)
 
     return table(("diamond 13³, 150 steps", "ten lowest excitons (meV)", "eps2 (%)"), rows())
