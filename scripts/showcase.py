@@ -1,4 +1,4 @@
-"""One of the showcases in examples/, from ABINIT's ground state to a series of k-grids.
+"""One of the showcases in examples/, from one coarse pw.x run to a series of k-grids.
 
 Large files go to the folder's work/, and steps that are done there are not repeated. The table and the
 plot are written beside the inputs.
@@ -7,6 +7,7 @@ plot are written beside the inputs.
 import argparse
 import csv
 import os
+import re
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from scipy.signal import find_peaks
-from support.abinit_runs import abinit
+from support import qe_runs as qe
 from support.harness import ROOT, distance, parser, run_command, table
 
 import parbse
@@ -34,32 +35,24 @@ class Showcase:
 
 
 SHOWCASES = {
-    "silicon": Showcase((16, 24, 32), {"E1": (3.0, 3.8), "E2": (3.8, 4.8)}),
+    "silicon": Showcase((16, 24, 32, 48), {"E1": (3.0, 3.8), "E2": (3.8, 4.8)}),
     "diamond": Showcase((13, 20, 28, 40), {"main peak": (10, 14)}),
     "graphene": Showcase((42, 72, 150), {"peak": (3.5, 6)}, sheet=True),
     "hbn": Showcase((12, 18, 24, 36, 48), {}, sheet=True),
 }
 # hBN again with half as much vacuum more, and bands in proportion.
-TALLER = {"4.72 4.72 18": "4.72 4.72 27", "nband2 44": "nband2 62", "nband3 40": "nband3 58"}
+TALLER = {"celldm(3) = 3.8136": "celldm(3) = 5.7203", "nbnd = 40": "nbnd = 58"}
 
 
 def calculate(options: argparse.Namespace, work: Path, side: int, changes: dict[str, str]) -> parbse.Result:
     folder = ROOT / "examples" / options.name
-
-    def text(step: str) -> str:
-        result = (folder / f"{step}.abi").read_text() + (folder / "crystal.abi").read_text()
-        for old, new in changes.items():
-            result = result.replace(old, new)
-        return result
-
-    abinit(work, "screening", text("screening"))
-    abinit(work, f"k{side}", text("orbitals") + f"ngkpt {side} {side} {1 if SHOWCASES[options.name].sheet else side}\n")
-    files = {
-        "wavefunctions": str(work / f"k{side}o_DS1_WFK.nc"),
-        "screening": str(work / "screeningo_DS3_SCR.nc"),
-        "velocities": [str(work / f"k{side}o_DS2_{axis}_EVK.nc") for axis in (1, 2, 3)],
-    }
-    output, overrides = work / f"k{side}.out", {f"source.{key}": value for key, value in files.items()}
+    text = (folder / "pw.in").read_text()
+    for old, new in changes.items():
+        text = text.replace(old, new)
+    qe.potentials(work, re.findall(r"(\w+)\.upf", text))
+    qe.program(work, "coarse", "pw.x", text)
+    grid = [side, side, 1 if SHOWCASES[options.name].sheet else side]
+    output, overrides = work / f"k{side}.out", {"source.directory": str(work / "coarse.save"), "kpoints.grid": grid}
     if not (output / "result.h5").exists():  # a second run would report its own short time
         subprocess.run(run_command(options, folder / "input.toml", output, overrides, options.ranks), check=True)
     return parbse.load(output)

@@ -23,7 +23,9 @@ class Material:
     foreign: bool = False  # its potentials are PseudoDojo's, and not made by ld1.x
 
     def density(self, work: Path, data: Path | None) -> Path:
-        qe.potentials(work / self.name, self.structure, data / "pseudopotentials" if self.foreign and data else None)
+        qe.potentials(
+            work / self.name, self.structure.elements, data / "pseudopotentials" if self.foreign and data else None
+        )
         return qe.pw(work / self.name, "scf", self.structure, f"{self.ground} 0 0 0")
 
     def run(self, work: Path, data: Path | None, grid: str | None = None, bands: int | None = None) -> Path:

@@ -60,10 +60,10 @@ def program(folder: Path, name: str, executable: str, text: str, may_fail: bool 
     return float(done.read_text())
 
 
-def potentials(folder: Path, structure: Structure, source: Path | None = None) -> None:
+def potentials(folder: Path, elements: list[str], source: Path | None = None) -> None:
     """Put ELEMENT.upf into the folder: from `source`, or made by ld1.x from the inputs in examples/."""
     folder.mkdir(parents=True, exist_ok=True)
-    for element in structure.elements:
+    for element in elements:
         if source is not None:
             shutil.copyfile(source / f"{element}.upf", folder / f"{element}.upf")
         elif not (folder / f"{element}.upf").exists():
@@ -78,7 +78,7 @@ def pw(
 
     `kpoints` is "4 4 4 0 0 0", or a whole card.
     """
-    potentials(folder, structure)
+    potentials(folder, structure.elements)
     save = folder / f"{name}.save"
     if density is not None and not (folder / f"{name}.done").exists():
         save.mkdir(exist_ok=True)
