@@ -8,6 +8,7 @@ tolerance, the points grow by STEP and the comparison is repeated.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -71,8 +72,8 @@ class PointSearch:
         settings, system, team = self._settings, self._system, self._team
         if not self._kinds:
             return Fitted(build(settings, system, {}, team), {}, 0.0, {})
-        probes, previous = self._coarse_measurement(counts, dipoles)
         fits, errors, tried = self._fits(counts, self._fitters, before={}), [], []
+        probes, previous = self._coarse_measurement(counts, fits, dipoles)
         while True:
             tried.append(fits)
             hamiltonian = build(settings, system, fits, team)
@@ -107,7 +108,9 @@ class PointSearch:
         spanned = all(fit.count < counts[kind] for kind, fit in fits.items())
         return not (stalled or spanned or STEP * max(counts.values()) > CAPACITIES[-1])
 
-    def _coarse_measurement(self, counts: Counts, dipoles: Dipoles) -> tuple[list[Probes], list[np.ndarray]]:
+    def _coarse_measurement(
+        self, counts: Counts, fits: Mapping[str, Fit], dipoles: Dipoles
+    ) -> tuple[list[Probes], list[np.ndarray]]:
         fitters = self._new_fitters(1)
         coarse = {kind: max(1, int(count / STEP)) for kind, count in counts.items()}
         levels = [coarse]
@@ -115,7 +118,11 @@ class PointSearch:
             levels.insert(0, scaled(coarse, 0.5))
         probes, bright = list[Probes](), sum(dipole is not None for _, dipole in dipoles)
         for level in levels:
-            hamiltonian = build(self._settings, self._system, self._fits(level, fitters), self._team)
+            with self._team.monitor.stage("fit"):
+                rough = {
+                    kind: _smaller(fits[kind], count, counts[kind], fitters[kind]) for kind, count in level.items()
+                }
+            hamiltonian = build(self._settings, self._system, rough, self._team)
             with self._team.monitor.stage("estimate"):
                 probes = probes or [Probes.of(hamiltonian.on(space), dipole, bright) for space, dipole in dipoles]
                 if level is coarse:
@@ -131,28 +138,38 @@ class PointSearch:
             kind: Fitter(self._system, kind, isdf.method, 100 * isdf.seed + stream, self._team) for kind in self._kinds
         }
 
-    def _fits(
-        self, counts: Counts, fitters: Mapping[str, Fitter], before: Mapping[str, Fit] | None = None
-    ) -> dict[str, Fit]:
+    def _fits(self, counts: Counts, fitters: Mapping[str, Fitter], before: Mapping[str, Fit]) -> dict[str, Fit]:
         """With symmetry, only the columns of W_A stay free points.
 
-        In a fit that may be used, as one with the try `before` it may, the rows fill their lanes, which costs nothing.
-        They must outgrow those before, or the difference between the two would no longer bound the error.
+        Orbits must outgrow those of the try `before`, or the difference between the two would not bound the error.
+        The rows fill their lanes, which costs nothing. So does the exchange, which would often be content with two
+        orbits, and then have only two functions for the totally symmetric densities that it feels most.
         """
         rows, columns = fit_sides(self._system.window, coupling=False)
 
-        def filled(orbits: int) -> int:
-            if self._settings.isdf.points is not None:
+        def rounded(kind: str, orbits: int) -> int:
+            if kind == rows and self._settings.isdf.points is not None:
                 return LANES * max(1, round(orbits / LANES))
-            return LANES * math.ceil(max(orbits, ORBIT_STEP * len(before[rows].wedge_m) if before else 0) / LANES)
+            multiple = LANES if kind in (rows, "exchange") else 1
+            return multiple * math.ceil(
+                max(orbits, ORBIT_STEP * (len(before[kind].wedge_m) if before else 1)) / multiple
+            )
 
         with self._team.monitor.stage("fit"):
             return {
                 kind: fitters[kind].fit(count)
                 if self._system.representation is None or kind == columns
-                else fitters[kind].orbit_fit(count, filled if kind == rows and before is not None else int)
+                else fitters[kind].orbit_fit(count, partial(rounded, kind))
                 for kind, count in counts.items()
             }
+
+
+def _smaller(fit: Fit, count: int, asked: int, fitter: Fitter) -> Fit:
+    """With `count` points where `fit` was `asked` for more, or with that share of its orbits."""
+    if fit.worth is None:
+        return fitter.fit(count)
+    orbits = max(1, len(fit.wedge_m) * count // asked)
+    return fitter.orbit_fit(count, lambda _: orbits)
 
 
 def scaled(counts: Counts, factor: float) -> Counts:

@@ -64,7 +64,7 @@ def demand(settings: Settings, system: System, counts: Mapping[str, int], ranks:
             16 * functions * (system.problem.states.energies_kn.size / ranks + operations * sum(counts.values()))
         )
     if "exchange" in counts:
-        orbitals += (orbits["exchange"] + LANES // 2) * window.size * points * kernel / ranks
+        orbitals += max(LANES, orbits["exchange"] + LANES // 2) * window.size * points * kernel / ranks
     if settings.isdf.method == "none":
         table = 4 * 16 * dimension**2
 
