@@ -148,8 +148,6 @@ class PointSearch:
         rows, columns = fit_sides(self._system.window, coupling=False)
 
         def rounded(kind: str, orbits: int) -> int:
-            if kind == rows and self._settings.isdf.points is not None:
-                return LANES * max(1, round(orbits / LANES))
             multiple = LANES if kind in (rows, "exchange") else 1
             return multiple * math.ceil(
                 max(orbits, ORBIT_STEP * (len(before[kind].wedge_m) if before else 1)) / multiple
