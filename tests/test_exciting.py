@@ -145,7 +145,7 @@ def test_what_the_files_cannot_give_is_refused(gaas, tmp_path):
 )
 def test_matches_excitings_dense_solver(large_data, case, kernel, method):
     reference = exciting_reference(large_data / "exciting" / case, kernel)
-    energy, spectrum = reference.errors(solve(reference.input, isdf__tolerance=0.001, isdf__method=method))
+    energy, spectrum = reference.errors(solve(reference.input, isdf__method=method))
     assert energy < 5
     assert spectrum < 1.5
 

@@ -21,7 +21,7 @@ def alone(case, **overrides):
     ("crystal", "overrides"),
     [
         ("gaas", {}),
-        ("tiny", {"kernel__coupling": True}),
+        ("tiny", {"kernel__coupling": True, "isdf__points": {"vv": 32, "cc": 32, "vc": 32}}),
         ("tiny", {"isdf__points": {"vv": 2, "cc": 3, "vc": 1}, "bands__valence": 3}),
         ("tiny", {"isdf__method": "qrcp", "kernel__interaction": "rpa"}),
         ("tiny", {"isdf__method": "none"}),
@@ -45,6 +45,7 @@ def test_the_rpa_does_not_depend_on_the_rank_count(data, name):
 
 
 def test_messages_are_cut_to_a_limit(tiny, monkeypatch):
+    tiny["isdf"] = {"points": {"vv": 16, "cc": 16, "vc": 16}}
     serial, sizes, split = alone(tiny), [], team_module._split
 
     def recording(array):

@@ -11,7 +11,7 @@ from support.harness import errors
 import parbse
 from parbse import InputError
 
-TIGHT = {"isdf__tolerance": 0.00025, "excitons__residual": 1e-4}
+TIGHT = {"isdf__points": {"vv": 160, "cc": 192, "vc": 192}, "excitons__residual": 1e-4}
 
 
 def test_conversion_changes_nothing(data, tiny, tmp_path):

@@ -106,7 +106,7 @@ def test_levels_are_degenerate_even_with_a_poor_fit(tiny):
 
 def test_a_cut_level_far_from_the_gap_is_left_to_free_pairs(tmp_path):
     case = write_synthetic(tmp_path, (6, 6, 6))
-    overrides = {"isdf__points": {"vv": 64, "cc": 200, "vc": 80}, "spectrum__broadening": 0.5}
+    overrides = {"isdf__points": {"vv": 96, "cc": 200, "vc": 80}, "spectrum__broadening": 0.5}
     with_it, without = (solve(case, **overrides, isdf__symmetry=used) for used in (True, False))
     assert (with_it.summary["symmetry_operations"], without.summary["symmetry_operations"]) == (48, 1)
     energy, spectrum = errors(with_it, without)
