@@ -54,6 +54,7 @@ def test_a_negative_head_shift_never_passes_in_silence(data):
     fine = {"source__wavefunctions": data / "runs" / "chain80_WFK.nc", "source__buffer_bands": 0}
     assert warned(exact(fault(data, "chain"), **fine, kernel__truncation="none"), "HEAD SHIFT IS NEGATIVE")
     assert warned(exact(fault(data, "sheet"), kernel__head_shift=-0.1), "HEAD SHIFT IS NEGATIVE")
+    assert warned(exact(fault(data, "sheet"), screening__length="1000 bohr"), "far too coarse for a material")
 
 
 def test_a_chain_does_not_depend_on_the_direction_of_small_q(data):

@@ -192,7 +192,9 @@ def _warnings(settings: Settings, system: System) -> list[str]:
         warnings += system.interaction.limit.warnings
     if system.head_shift < 0:
         remedy = "Check its sign."
-        if settings.kernel.head_shift is None:
+        if settings.kernel.head_shift is None and system.interaction.coulomb.dimension < 3:
+            remedy = f"The {system.grid} k-grid is far too coarse for a material that screens so well. Use more points."
+        elif settings.kernel.head_shift is None:
             remedy = (
                 f"The {system.grid} k-grid is too uneven for this cell, so that the exciton meets its periodic images. "
                 "Use more points along the coarse directions, or for a sheet or a chain, vacuum and a cutoff."
