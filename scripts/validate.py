@@ -4,6 +4,7 @@ abinit     against ABINIT's dense BSE           ranks      1, 2, 3 and 7 ranks; 
 exciting   against exciting's (needs --data)    screening  coarse and model screening (needs --data)
 yambo      against Yambo's (needs --data)
 tolerance  the error bar against the dense matrix, on ionic crystals too (needs ABINIT)
+symmetric  the same on grids through Γ (needs Quantum ESPRESSO and --data)
 methods    the four ways to choose points (needs ABINIT)
 """
 
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from support import materials
 from support.abinit_runs import FCC, small_case
 from support.harness import DIAMOND, FREE_POINTS, MANY_POINTS, PAPER_POINTS, errors, parser, run, save, table
 from support.references import (
@@ -39,6 +41,14 @@ WIDE_GAP = {  # ABINIT's input, and the scissor
     "MgO": (ROCK_SALT + 'acell 3*7.96  znucl 12 8  ecut 25  ecuteps 4\npseudos "12mg.pspnc, 8o.pspnc"', 2.8),
     "NaCl": (ROCK_SALT + 'acell 3*10.6  znucl 11 17  ecut 14  ecuteps 2.5\npseudos "11na.pspnc, 17cl.pspnc"', 3.5),
     "argon": (ARGON + 'acell 3*9.94  znucl 18  ecut 20  ecuteps 3\npseudos "18ar.8.hgh"', 6.0),
+}
+THROUGH_GAMMA = {
+    materials.SILICON: [3, 3, 3],
+    materials.DIAMOND: [3, 3, 3],
+    materials.LIF: [3, 3, 3],
+    materials.HBN: [6, 6, 1],
+    materials.MOS2: [6, 6, 1],
+    materials.GAN: [4, 4, 3],
 }
 SEEDS = range(5)
 
@@ -105,17 +115,34 @@ def dense(options: argparse.Namespace, name: str, case: Input) -> parbse.Result:
     return parbse.run(case, options.output / f"dense_{name}", overrides=overrides, quiet=True)
 
 
-def tolerance(options: argparse.Namespace) -> Any:
+def error_bars(options: argparse.Namespace, cases: dict[str, Input]) -> Any:
     def rows() -> Rows:
-        for name, case in small_cases(options).items():
-            exact = dense(options, name, case)
-            results = [solve(case, isdf__seed=seed) for seed in SEEDS]
+        for name, case in cases.items():
+            exact, folder = dense(options, name, case), options.output / f"dense_{name}"
+            screening = {"source__screening": folder} if (folder / "screening.h5").exists() else {}
+            results = [solve(case, isdf__seed=seed, **screening) for seed in SEEDS]
             energy, spectrum = np.array([errors(result, exact) for result in results]).T
             estimate = 1000 * np.array([result.summary["error_estimate_eV"] for result in results])
-            yield name, points(results[0]), energy[0], estimate[0], energy.max(), max(energy / estimate), spectrum.max()
+            first = results[0].summary["symmetry_operations"], points(results[0]), energy[0], estimate[0]
+            yield name, *first, energy.max(), max(energy / estimate), spectrum.max()
 
-    header = ("case", "points", "error (meV)", "estimate (meV)", "worst error (meV)", "worst error / estimate")
-    return table((*header, "worst eps2 error (%)"), rows())
+    header = ("case", "operations", "points", "error (meV)", "estimate (meV)", "worst error (meV)")
+    return table((*header, "worst error / estimate", "worst eps2 error (%)"), rows())
+
+
+def tolerance(options: argparse.Namespace) -> Any:
+    return error_bars(options, small_cases(options))
+
+
+def symmetric(options: argparse.Namespace) -> Any:
+    cases: dict[str, Input] = {
+        f"{material.name} {'x'.join(map(str, grid))}": material.input(
+            material.run(options.output / "grids", options.data)
+        )
+        | {"kpoints": {"grid": grid}}
+        for material, grid in THROUGH_GAMMA.items()
+    }
+    return error_bars(options, cases)
 
 
 def methods(options: argparse.Namespace) -> Any:
@@ -184,14 +211,17 @@ def screening(options: argparse.Namespace) -> Any:
 
 def main() -> None:
     tables = {
-        function.__name__: function for function in (abinit, exciting, yambo, tolerance, methods, ranks, screening)
+        function.__name__: function
+        for function in (abinit, exciting, yambo, tolerance, symmetric, methods, ranks, screening)
     }
     arguments = parser(__doc__)
     arguments.add_argument("tables", nargs="+", choices=list(tables))
-    arguments.add_argument("--data", type=Path, help="folder with abinit/diamond13, exciting/ and qe/")
+    arguments.add_argument(
+        "--data", type=Path, help="folder with abinit/diamond13, exciting/, qe/ and pseudopotentials/"
+    )
     options = arguments.parse_args()
-    if options.data is None and {"exciting", "yambo", "screening"} & set(options.tables):
-        arguments.error("exciting, yambo and screening need --data")
+    if options.data is None and {"exciting", "yambo", "symmetric", "screening"} & set(options.tables):
+        arguments.error("exciting, yambo, symmetric and screening need --data")
     for name in options.tables:
         save(options, f"validation_{name}", tables[name](options))
 
