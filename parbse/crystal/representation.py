@@ -15,6 +15,7 @@ from parbse.parallel.partition import block
 from parbse.parallel.team import Team
 
 KEPT = 0.98  # of a band's image must lie on its own side of the window
+MIXED = 1e-3  # bands that have this much of each other's images are one level
 
 
 class Representation:
@@ -30,22 +31,28 @@ class Representation:
         states, window = crystal.states, orbitals.window
         self._shape = (len(states.kpoints), len(self._whole), 2, len(states.kpoints))  # from, operation, reversed, to
 
-        # A level is a run of bands on one side of the gap, each within the energies' error of the last.
+        self._keys = self._little_groups()
+        raw_inn, source_i = self._overlaps(self._keys), np.unravel_index(self._keys, self._shape)[0]
+
+        # A level is a run of bands on one side of the gap, each within the energies' error of the last. The error of
+        # made bands also mixes some that lie further apart.
         spacing_pn = np.diff(states.energies_kn, prepend=-np.inf, append=np.inf)
         joined_pn = spacing_pn < DEGENERATE + (states.expansion.error if states.expansion else 0)
         joined_pn[:, window.occupied] = False
+        for side in (window.v, window.c):
+            mixed_inn = np.abs(raw_inn[:, side, side]) ** 2 > MIXED
+            for n in range(1, mixed_inn.shape[1]):
+                joined_pn[:, window.bands][:, side][source_i[mixed_inn[:, :n, n:].any(axis=(1, 2))], n] = True
         self.level_pn = np.cumsum(~joined_pn[:, window.bands], axis=1)
         lost_pn = np.zeros(self.level_pn.shape, bool)
         lost_pn[:, 0] = spacing_pn[:, window.bands.start] < DEGENERATE
         lost_pn[:, -1] = spacing_pn[:, window.bands.stop] < DEGENERATE
         lost_pn[:, window.valence - 1 : window.valence + 1] |= spacing_pn[:, [window.occupied]] < ZERO_GAP
 
-        self._keys = self._little_groups()
-        raw_inn = self._overlaps(self._keys)
         kept_in = np.concatenate(
             [np.sum(np.abs(raw_inn[:, side, side]) ** 2, axis=1) for side in (window.v, window.c)], 1
         )
-        np.logical_or.at(lost_pn, np.unravel_index(self._keys, self._shape)[0], kept_in < KEPT)
+        np.logical_or.at(lost_pn, source_i, kept_in < KEPT)
         self.lost_pn = np.any(lost_pn[:, None] & (self.level_pn[:, None] == self.level_pn[:, :, None]), axis=2)
         self._matrices_inn = self._unitary(self._keys, raw_inn)
 

@@ -61,8 +61,9 @@ def _preserving(system: System) -> np.ndarray:
 
 def _fault(system: System, representation: Representation) -> str | None:
     parent_k, window = system.orbitals.unfolding.parent, system.window
-    corrections_kn = system.energies_kn - system.problem.states.energies_kn[parent_k, window.bands]
-    if np.any((np.diff(representation.level_pn) == 0)[parent_k] & (np.abs(np.diff(corrections_kn)) > DEGENERATE)):
+    spacing_kn = np.diff(system.problem.states.energies_kn[parent_k, window.bands])
+    degenerate_kn = (np.diff(representation.level_pn) == 0)[parent_k] & (spacing_kn < DEGENERATE)
+    if np.any(degenerate_kn & (np.abs(np.diff(system.energies_kn) - spacing_kn) > DEGENERATE)):
         return "the quasiparticle energies split degenerate levels"
     transitions, left_out = system.transitions(), representation.left_out().ravel()
     left_out[system.blocked] = False
