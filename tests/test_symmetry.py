@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import exact, solve
+from helpers import exact, qe_case, solve
 from support.harness import ROOT, errors
 from support.synthetic import space_group, write_synthetic
 
@@ -112,6 +112,24 @@ def test_a_cut_level_far_from_the_gap_is_left_to_free_pairs(tmp_path):
     energy, spectrum = errors(with_it, without)
     assert energy < 1
     assert spectrum < 1.5
+
+
+def test_cut_levels_that_the_exciton_needs_turn_it_off(cases, monkeypatch):
+    monkeypatch.setattr("parbse.workflow.symmetry.LEFT_OUT_SHARE", 1)
+    monkeypatch.setattr("parbse.workflow.symmetry.LEFT_OUT_HEIGHT", 0)
+    case = cases["made"] | {"bands": {"valence": 4, "conduction": 2}}
+    result = solve(case)
+    assert result.summary["symmetry_operations"] == 1
+    energy, spectrum = errors(result, exact(case))
+    assert energy < 5
+    assert spectrum < 1.5
+
+
+def test_bands_that_a_rough_basis_mixes_are_turned_together(data):
+    case = qe_case(data, "plain") | MODEL | {"kpoints": {"grid": [12] * 3, "tolerance": 0.05}}
+    settings, system = prepare(read_input(case), team := Team())
+    representation = with_symmetry(system, settings, team)[0].representation
+    assert representation._matrices_inn == pytest.approx(representation._overlaps(representation._keys), abs=0.05)
 
 
 def test_a_cut_level_at_the_gap_turns_it_off(tiny):

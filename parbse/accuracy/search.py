@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from parbse.accuracy.cut_levels import check_cut_levels
 from parbse.accuracy.probes import Probes
 from parbse.errors import InputError
 from parbse.hamiltonian.build import build, fit_kinds
@@ -124,7 +125,9 @@ class PointSearch:
                 }
             hamiltonian = build(self._settings, self._system, rough, self._team)
             with self._team.monitor.stage("estimate"):
-                probes = probes or [Probes.of(hamiltonian.on(space), dipole, bright) for space, dipole in dipoles]
+                if not probes:
+                    probes = [Probes.of(hamiltonian.on(space), dipole, bright) for space, dipole in dipoles]
+                    check_cut_levels(hamiltonian, probes, self._settings.isdf.tolerance / HARTREE)
                 if level is coarse:
                     measured = [each.measure(hamiltonian) for each in probes]
             self.matvecs += len(hamiltonian.seconds[False])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from parbse.accuracy.cut_levels import CutLevelsMatter
 from parbse.accuracy.grid import Echo
 from parbse.accuracy.search import Dipoles, PointSearch
 from parbse.crystal.lattice import KGrid
@@ -28,6 +29,7 @@ from parbse.screening.table import DielectricTable
 from parbse.solvers.adapter import on_root
 from parbse.sources.opening import data_files
 from parbse.sources.problem import Problem
+from parbse.system import System
 from parbse.workflow import report
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.folder import Folder
@@ -79,10 +81,7 @@ class Job:
                     identity = fingerprint(self.settings, files, self.system.interaction.lowered)
                     corrected = partial(correction_since, settings=self.settings, system=self.system)
                     self.state = (None if self._fresh else folder.resume(identity, corrected)) or State(identity)
-            self._use_symmetry()
-            spectrum = SpectrumStage(self.settings.spectrum, self.system, self.state, self.team.monitor)
-            self._solve(spectrum)
-            return self._finish(spectrum)
+            return self._finish(self._solve_with_symmetry())
         except BaseException as error:
             if self.folder is not None and self._progressed and not isinstance(error, InputError):
                 self.folder.save(self.state)
@@ -131,14 +130,19 @@ class Job:
             else:
                 self._dipoles_xn = np.zeros((3, 0), basis.dtype)
 
-    def _use_symmetry(self) -> None:
+    def _solve_with_symmetry(self) -> SpectrumStage:
         """Not if the stored fit was made without it, as an earlier release's was."""
-        if not self.team.share(self.state.fits is None or any(fit.worth for fit in self.state.fits.values())):
-            return
-        self.system, note = with_symmetry(self.system, self.settings, self.team)
-        self._spaces = Spaces(self.system, precision(self.settings), self.team)
-        if note:
-            self.team.monitor.say(f"  {note}")
+        state, team, plain = self.state, self.team, self.system
+        if team.share(state.fits is None or any(fit.worth for fit in state.fits.values())):
+            system, note = with_symmetry(plain, self.settings, team)
+            if note:
+                team.monitor.say(f"  {note}")
+            try:
+                return self._solve(system)
+            except CutLevelsMatter as reason:
+                team.monitor.say(f"  no symmetry is used after all: {reason}")
+                state.left_out = None
+        return self._solve(plain)
 
     def _dipole(self, direction: Vector) -> tuple[Space, np.ndarray]:
         """Only rank 0 gets the entries."""
@@ -168,8 +172,10 @@ class Job:
             self.folder = Folder(self._output, Settings.from_keys(self._keys).checkpoint.interval, self.team.monitor)
         return self.folder
 
-    def _solve(self, spectrum: SpectrumStage) -> None:
+    def _solve(self, system: System) -> SpectrumStage:
         state, team, wanted = self.state, self.team, self.settings.excitons
+        self.system, self._spaces = system, Spaces(system, precision(self.settings), team)
+        spectrum = SpectrumStage(self.settings.spectrum, system, state, team.monitor)
         stored = 0 if state.excitons is None or state.excitons_settled > wanted.residual else len(state.excitons.energy)
         # With coupling, only the lowest state shows whether the Hamiltonian is positive definite.
         unproven = self.system.coupling and not state.chains
@@ -178,7 +184,7 @@ class Job:
         if not (excitons_left or directions):
             if team.share(state.echo is None):  # an earlier release's result
                 self._read_dipoles()
-            return
+            return spectrum
         hamiltonian = self.hamiltonian()
         self._progressed = True
         self._checkpoint()
@@ -200,6 +206,7 @@ class Job:
                 space, dipole = self._dipole(direction)
                 on_root(hamiltonian.on(space), partial(spectrum.solve, direction, dipole, self._checkpoint))
         self._effort.record(hamiltonian, before)
+        return spectrum
 
     def _checkpoint(self) -> None:
         if self.folder is not None and self.folder.due:
