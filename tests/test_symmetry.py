@@ -116,7 +116,7 @@ def test_a_cut_level_far_from_the_gap_is_left_to_free_pairs(tmp_path):
 
 def test_cut_levels_that_the_exciton_needs_turn_it_off(cases, monkeypatch):
     monkeypatch.setattr("parbse.workflow.symmetry.LEFT_OUT_SHARE", 1)
-    monkeypatch.setattr("parbse.workflow.symmetry.LEFT_OUT_HEIGHT", 0)
+    monkeypatch.setattr("parbse.workflow.symmetry.LEFT_OUT_HEIGHT", -1)
     case = cases["made"] | {"bands": {"valence": 4, "conduction": 2}}
     result = solve(case)
     assert result.summary["symmetry_operations"] == 1

@@ -13,7 +13,7 @@ from parbse.parallel.team import Team
 from parbse.system import System
 from parbse.units import HARTREE
 
-LEFT_OUT_SHARE, LEFT_OUT_HEIGHT = 0.01, 2 / HARTREE  # at most of all transitions, and at least above the gap
+LEFT_OUT_SHARE, LEFT_OUT_HEIGHT = 0.01, 0.5 / HARTREE  # at most of all transitions, and at least above the excitons
 
 
 def with_symmetry(system: System, settings: Settings, team: Team) -> tuple[System, str]:
@@ -32,7 +32,7 @@ def with_symmetry(system: System, settings: Settings, team: Team) -> tuple[Syste
             return system, "no symmetry is used: the k-grid, the screening or the cell's origin keeps none"
         orbitals = system.orbitals.with_mesh(mesh)
         representation = Representation(crystal, orbitals, operations, team)
-        if fault := _fault(system, representation):
+        if fault := _fault(system, representation, settings.excitons.count):
             return system, f"no symmetry is used: {fault}"
     left_out = np.count_nonzero(representation.left_out()) - len(system.blocked)
     note = f"; {left_out:,} transitions of cut levels are taken as free pairs" * bool(left_out)
@@ -59,7 +59,7 @@ def _preserving(system: System) -> np.ndarray:
     return np.array(result, int)
 
 
-def _fault(system: System, representation: Representation) -> str | None:
+def _fault(system: System, representation: Representation, excitons: int) -> str | None:
     parent_k, window = system.orbitals.unfolding.parent, system.window
     spacing_kn = np.diff(system.problem.states.energies_kn[parent_k, window.bands])
     degenerate_kn = (np.diff(representation.level_pn) == 0)[parent_k] & (spacing_kn < DEGENERATE)
@@ -67,6 +67,7 @@ def _fault(system: System, representation: Representation) -> str | None:
         return "the quasiparticle energies split degenerate levels"
     transitions, left_out = system.transitions(), representation.left_out().ravel()
     left_out[system.blocked] = False
-    if left_out.mean() > LEFT_OUT_SHARE or np.any(transitions[left_out] < transitions.min() + LEFT_OUT_HEIGHT):
+    top = np.partition(transitions, last := min(excitons, len(transitions) - 1))[last]
+    if left_out.mean() > LEFT_OUT_SHARE or np.any(transitions[left_out] < top + LEFT_OUT_HEIGHT):
         return "the window cuts degenerate levels near the gap, or at too many of these k-points"
     return None
