@@ -113,9 +113,10 @@ class Sampler:
         power_t, strength_g = averages.even(power_t), averages.even(strength_g)
         mixed = rows_each / np.sqrt(np.prod([bands.stop - bands.start for bands in self._bands]))
         # An error in one product meets the interaction and a second product, whose size is about the same.
-        weight_g = (
-            (strength_g / self._system.lattice.volume) ** 2 * power_t[: len(strength_g)] / np.square(len(k_s) * mixed)
-        )
+        interaction = self._system.interaction
+        reached = interaction.grid.size / interaction.grid.whole.size  # the share of all q that a patch has
+        energy_g = strength_g * reached / self._system.lattice.volume
+        weight_g = energy_g**2 * power_t[: len(strength_g)] / np.square(len(k_s) * mixed)
         gram_cc, cross_ct = averages.whole(gram_oc, cross_ot)
         return Moments(
             candidates_c, gram_cc, cross_ct, power_t, self._vectors_gx, weight_g, sketch_sc, averages.image_sc
