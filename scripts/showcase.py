@@ -78,8 +78,6 @@ def describe(name: str, label: str, result: parbse.Result, finest: parbse.Result
             "lowest exciton (eV)": f"{excitons[0]:.4f}",
             "binding (meV)": f"{1000 * result.excitons.binding_energy[0]:.0f}",
         }
-    if name == "hbn":
-        row["doublet splitting (meV)"] = f"{1000 * (excitons[1] - excitons[0]):.2f}"
     for title, window in case.peaks.items():
         position, height = peak(result.energy, values, window)
         row |= {f"{title} (eV)": f"{position:.2f}", f"{title}, {quantity}": f"{height:.1f}"}
