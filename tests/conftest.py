@@ -35,3 +35,9 @@ def tiny(data):
         "bands": {"valence": 4, "conduction": 4, "scissor": 0.8},
         "spectrum": {"range": [0, 10], "broadening": 0.3},
     }
+
+
+@pytest.fixture
+def rough(tiny):
+    """The same with a small fit, for tests that are not about accuracy."""
+    return tiny | {"isdf": {"points": {"vv": 24, "cc": 24, "vc": 24}}}

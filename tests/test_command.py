@@ -79,11 +79,11 @@ def test_a_job_that_cannot_fit_is_refused_with_a_rank_count(tmp_path):
     assert "W 3.5 GB" in command("info", DIAMOND, *points).stdout
 
 
-def test_it_runs_without_a_usable_cache_or_home(tiny, tmp_path):
+def test_it_runs_without_a_usable_cache_or_home(rough, tmp_path):
     (tmp_path / "file").touch()
     nowhere = str(tmp_path / "file" / "below")
     environment = {"HOME": nowhere, "XDG_CACHE_HOME": nowhere, "PARBSE_CACHE": nowhere, "TMPDIR": str(tmp_path)}
-    finished = command("run", write_input(tmp_path / "si.toml", tiny), ranks=3, cwd=tmp_path, env=environment)
+    finished = command("run", write_input(tmp_path / "si.toml", rough), ranks=3, cwd=tmp_path, env=environment)
     assert finished.returncode == 0, finished.stderr
     for index in tmp_path.glob("parbse-*/kernels-*/*/*.nbi"):  # the cache that all three ranks raced to fill
         index.write_bytes(index.read_bytes()[:20])

@@ -125,6 +125,7 @@ def test_a_tolerance_out_of_reach_is_reported():
 
 @pytest.mark.parametrize("method", ["weighted", "cholesky", "qrcp", "cvt"])
 def test_every_method_converges(tiny, method):
+    tiny["isdf"] = {"symmetry": False}  # which would round both counts up to the same orbits
     few, many = (solve(tiny, isdf__method=method, isdf__points={"vv": n, "cc": n, "vc": n}) for n in (24, 128))
     assert errors(many, exact(tiny))[0] < min(5, errors(few, exact(tiny))[0] / 10)
 

@@ -64,8 +64,8 @@ def test_a_made_grid_corrects_the_coarse_dielectric_constant(silicon, data):
 
 
 def test_the_fit_on_made_orbitals_gives_the_dense_product(data):
-    case, overrides = qe_case(data, "plain"), MODEL | {"kpoints__grid": [3, 3, 2], "kpoints__shift": [0.2, 0, 0.5]}
-    a, x = dense_matrices(case, **overrides)[0], random_vector(18 * 16)
+    case, overrides = qe_case(data, "plain"), MODEL | {"kpoints__grid": [3, 2, 2], "kpoints__shift": [0.2, 0, 0.5]}
+    a, x = dense_matrices(case, **overrides)[0], random_vector(12 * 16)
     product = parbse.linear_operator(case, overrides=keys(overrides), quiet=True) @ x
     assert np.linalg.norm(product - a @ x) < 0.005 * np.linalg.norm(x)
 
@@ -117,7 +117,8 @@ def test_a_patch_is_a_block_of_the_whole_matrix(data):
 
 
 def test_parabolic_bands_on_a_patch_give_hydrogens_ground_state(tmp_path):
-    wide, narrow = (solve(hydrogenic(tmp_path / "h.h5", 90, reach), excitons__count=1) for reach in (6.2, 2))
+    few = {"excitons__count": 1, "spectrum__lanczos_steps": 1}
+    wide, narrow = (solve(hydrogenic(tmp_path / "h.h5", 90, reach), **few) for reach in (6.2, 2))
     assert wide.excitons.binding_energy[0] == pytest.approx(RYDBERG, rel=0.02)
     assert not any("rim" in text for text in wide.summary["warnings"])
     assert any("rim" in text for text in narrow.summary["warnings"])

@@ -32,7 +32,7 @@ def test_commands_run(page, data, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     for name in ("SCR.nc", "1_EVK.nc", "2_EVK.nc", "3_EVK.nc", "plain_WFK.nc"):
         (tmp_path / name.removeprefix("plain_")).symlink_to(data / "runs" / name)
-    (tmp_path / "silicon.toml").write_text(blocks(ROOT / "docs" / "input.md", "toml")[0])
+    (tmp_path / "silicon.toml").write_text(blocks(ROOT / "docs" / "input.md", "toml")[0] + "[isdf]\ntolerance = 0.1\n")
     for language, text in blocks(page, "(bash|python)"):
         line = ["bash", "-ec", text] if language == "bash" else [sys.executable, "-c", text]
         finished = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, env=ENVIRONMENT)

@@ -110,15 +110,15 @@ def test_two_jobs_cannot_share_a_folder(tmp_path):
         assert_one_message(command("run", tmp_path / "job.toml", "--output", tmp_path / "out"), 2, "another job")
 
 
-def test_a_full_disk_leaves_finished_results_whole(tiny, tmp_path):
-    solve(tiny, tmp_path / "out")
+def test_a_full_disk_leaves_finished_results_whole(rough, tmp_path):
+    solve(rough, tmp_path / "out")
     before = {path.name: path.read_bytes() for path in (tmp_path / "out").glob("[!.]*")}
     script = (
         "import resource, sys; from mpi4py import MPI; from parbse.cli import command; "
         "resource.setrlimit(resource.RLIMIT_FSIZE, (80_000, 80_000)); command()"
     )
     settings = ["--set=bands.scissor=1", "--set=checkpoint.interval=0"]
-    line = command_line("run", write_input(tmp_path / "si.toml", tiny), "--output", tmp_path / "out", *settings)
+    line = command_line("run", write_input(tmp_path / "si.toml", rough), "--output", tmp_path / "out", *settings)
     finished = subprocess.run([line[0], "-c", script, *line[3:]], capture_output=True, text=True, env=ENVIRONMENT)
     assert_one_message(finished, 1, "free space")
     assert "could not write a checkpoint" in finished.stdout
@@ -146,22 +146,22 @@ def test_more_steps_directions_and_excitons_build_on_what_is_stored(gaas, tmp_pa
     )
 
 
-def test_asking_for_fewer_excitons_loses_none(tiny, tmp_path):
-    first = solve(tiny, tmp_path, excitons__count=14)
-    assert len(solve(tiny, tmp_path, excitons__count=0).excitons.energy) == 0
+def test_asking_for_fewer_excitons_loses_none(rough, tmp_path):
+    first = solve(rough, tmp_path, excitons__count=14)
+    assert len(solve(rough, tmp_path, excitons__count=0).excitons.energy) == 0
     assert not (tmp_path / "excitons.csv").exists()
     with h5py.File(tmp_path / "result.h5"):  # as in a notebook that is looking at it
-        again = solve(tiny, tmp_path, excitons__count=14)
+        again = solve(rough, tmp_path, excitons__count=14)
     assert again.summary["matvecs"] == 0
     assert again.excitons.energy.tolist() == first.excitons.energy.tolist()
 
 
-def test_stored_work_follows_the_physics(data, tiny, tmp_path):
+def test_stored_work_follows_the_physics(data, rough, tmp_path):
     first, moved = tmp_path / "first", tmp_path / "moved here"
     first.mkdir()
     for key in ("wavefunctions", "screening"):
-        tiny["source"][key] = Path(shutil.copy(tiny["source"][key], first)).name
-    solve(write_input(first / "si.toml", tiny), first / "out")
+        rough["source"][key] = Path(shutil.copy(rough["source"][key], first)).name
+    solve(write_input(first / "si.toml", rough), first / "out")
     first.rename(moved)
     path = moved / "si.toml"
     path.write_text("# a comment\n" + path.read_text().replace("0.8", '"800 meV"'))
@@ -175,10 +175,10 @@ def test_stored_work_follows_the_physics(data, tiny, tmp_path):
     assert matvecs(bands__valence=3) > 0
 
 
-def test_damaged_files_are_passed_over_and_later_ones_are_kept(tiny, tmp_path):
+def test_damaged_files_are_passed_over_and_later_ones_are_kept(rough, tmp_path):
     (tmp_path / "checkpoint.h5").write_bytes(b"half a file")
-    assert any("damaged" in warning for warning in solve(tiny, tmp_path).summary["warnings"])
+    assert any("damaged" in warning for warning in solve(rough, tmp_path).summary["warnings"])
     with h5py.File(tmp_path / "result.h5", "a") as file:
         file.attrs["format_version"] = 2
     with pytest.raises(parbse.InputError, match="later parbse"):
-        solve(tiny, tmp_path)
+        solve(rough, tmp_path)

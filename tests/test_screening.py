@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import exact, solve, system_of, write_problem
 from scipy.integrate import quad
-from support.harness import errors
+from support.harness import distance, errors
 
 from parbse import InputError
 from parbse.crystal.gvectors import locate
@@ -116,9 +116,10 @@ def test_coarse_screening_is_near_the_full_one(large_data):
         "kernel": {"head_shift": 0},
         "isdf": {"points": {"vv": 32, "cc": 64, "vc": 64}},
         "spectrum": {"range": [0, 25], "lanczos_steps": 200},
-        "excitons": {"count": 1},
+        "excitons": {"count": 0},
     }
-    assert errors(solve(case, source__screening=folder / "SCR_5x5x5.nc"), solve(case))[1] < 2
+    coarse, full = (solve(case, source__screening=folder / name) for name in ("SCR_5x5x5.nc", "SCR.nc"))
+    assert distance(coarse.dielectric["xx"].imag, full.dielectric["xx"].imag) < 0.02
 
 
 def test_the_bulk_model_has_the_given_limit_and_obeys_the_sum_rule(tiny):

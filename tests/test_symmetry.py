@@ -132,11 +132,11 @@ def test_bands_that_a_rough_basis_mixes_are_turned_together(data):
     assert representation._matrices_inn == pytest.approx(representation._overlaps(representation._keys), abs=0.05)
 
 
-def test_a_cut_level_at_the_gap_turns_it_off(tiny):
-    assert solve(tiny, bands__valence=2).summary["symmetry_operations"] == 1
+def test_a_cut_level_at_the_gap_turns_it_off(rough):
+    assert solve(rough, bands__valence=2).summary["symmetry_operations"] == 1
 
 
-def test_a_chain_goes_on_in_its_sector(tiny, tmp_path):
-    solve(tiny, tmp_path, spectrum__lanczos_steps=3, excitons__count=2)
-    resumed, straight = (solve(tiny, folder, spectrum__lanczos_steps=8) for folder in (tmp_path, None))
+def test_a_chain_goes_on_in_its_sector(rough, tmp_path):
+    solve(rough, tmp_path, spectrum__lanczos_steps=3, excitons__count=2)
+    resumed, straight = (solve(rough, folder, spectrum__lanczos_steps=8) for folder in (tmp_path, None))
     assert max(errors(resumed, straight)) < 0.02
