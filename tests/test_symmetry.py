@@ -125,6 +125,13 @@ def test_cut_levels_that_the_exciton_needs_turn_it_off(cases, monkeypatch):
     assert spectrum < 1.5
 
 
+def test_work_done_with_symmetry_is_not_resumed_without(rough, tmp_path, monkeypatch):
+    assert solve(rough, tmp_path, spectrum__lanczos_steps=3).summary["symmetry_operations"] == 48
+    monkeypatch.setattr("parbse.workflow.symmetry._fault", lambda *_: "more excitons reach a cut level")
+    resumed, straight = (solve(rough, folder, spectrum__lanczos_steps=8) for folder in (tmp_path, None))
+    assert max(errors(resumed, straight)) < 0.02
+
+
 def test_bands_that_a_rough_basis_mixes_are_turned_together(data):
     case = qe_case(data, "plain") | MODEL | {"kpoints": {"grid": [12] * 3, "tolerance": 0.05}}
     settings, system = prepare(read_input(case), team := Team())

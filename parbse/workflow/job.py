@@ -137,6 +137,8 @@ class Job:
             system, note = with_symmetry(plain, self.settings, team)
             if note:
                 team.monitor.say(f"  {note}")
+            if system.representation is None and state.fits:  # more excitons now reach up to a cut level
+                self.state = state = State(state.fingerprint)
             try:
                 return self._solve(system)
             except CutLevelsMatter as reason:
