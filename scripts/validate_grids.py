@@ -32,7 +32,7 @@ from parbse.workflow.prepare import prepare
 Rows = Iterator[tuple[Any, ...]]
 
 OTHER_GRIDS = {SILICON: "7 7 7", GAN: "5 5 4", MOS2: "18 18 1"}
-SERIES = {SILICON: (4, 32), HBN: (9, 72), DIAMOND: (4, 32), LIF: (4, 16)}  # the first side, and the last
+SERIES = {SILICON: (4, 32), HBN: (9, 72), DIAMOND: (4, 32), LIF: (4, 24)}  # the first side, and the last
 BROADENINGS = (0.15, 0.4)
 GAN_RADIUS = 0.14  # 1/bohr
 
@@ -214,6 +214,9 @@ def trust(options: argparse.Namespace) -> Any:
                     missed = distance(*(each.dielectric["xx"].imag[:count] for each in (coarse, fine)))
                     cells.append(f"{100 * coarse.summary['grid_error']['spectrum']:.1f} / {100 * missed:.1f}")
                 yield material.name, row["grid"], *cells
+            last_row = runs[0][-1][0]
+            limit = f"limit {1000 * last_row['limit_eV']:.0f} ± {1000 * last_row['limit_error_eV']:.2g}"
+            yield material.name, last_row["grid"], limit, *[""] * len(BROADENINGS)
 
     header = ("crystal", "grid", "exciton, said / found (meV)", *(f"eps2 at {eta} eV (%)" for eta in BROADENINGS))
     return table(header, rows())
