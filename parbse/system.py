@@ -66,6 +66,12 @@ class System:
         touching = stored_kn[:, None, self.window.c] - stored_kn[:, self.window.v, None] < ZERO_GAP
         return np.flatnonzero(touching[self.orbitals.unfolding.parent])
 
+    def cut(self) -> np.ndarray:
+        """The transitions that symmetry leaves out though they occur, as a mask [k, v, c]."""
+        cut_kvc = self.representation.left_out() if self.representation else np.zeros(self.shape, bool)
+        cut_kvc.flat[self.blocked] = False
+        return cut_kvc
+
     def transitions(self) -> np.ndarray:
         """e_ck - e_vk, flat. Blocked transitions, which couple to nothing, are parked at the top."""
         energies = (self.energies_kn[:, None, self.window.c] - self.energies_kn[:, self.window.v, None]).ravel()

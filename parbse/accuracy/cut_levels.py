@@ -17,11 +17,7 @@ class CutLevelsMatter(Exception):
 def check_cut_levels(hamiltonian: Hamiltonian, probes: list[Probes], tolerance: float) -> None:
     """`tolerance` is in Ha. A compact exciton spreads over the whole zone, and misses even a few high transitions."""
     system, team, loss = hamiltonian.system, hamiltonian.team, 0.0
-    if system.representation is None or not system.direct:
-        return
-    left_kvc = system.representation.left_out()
-    left_kvc.flat[system.blocked] = False
-    if not left_kvc.any():
+    if not system.direct or not (left_kvc := system.cut()).any():
         return
     for each in probes:
         for low_n, energy in zip(each.low_sn, each.energies, strict=False):
@@ -37,7 +33,7 @@ def check_cut_levels(hamiltonian: Hamiltonian, probes: list[Probes], tolerance: 
 def _loss(system: System, left_kvc: np.ndarray, weight_kvc: np.ndarray, energy: float) -> float:
     """To second order Σ |X|² (D - E) over the missing transitions, with X from the k-points next to them."""
     grid, (k, v, c) = system.grid, np.nonzero(left_kvc)
-    steps_sx = system.lattice.reduced(grid.steps[np.greater(grid.shape, 1)])
+    steps_sx = system.lattice.nearest_steps(grid)
     near_si = np.array([grid.index(grid.points[k] + step) for step in (*steps_sx, *-steps_sx)], int).reshape(-1, len(k))
     known_si = (near_si >= 0) & ~left_kvc[near_si, v, c]
     weight_i = np.sum(weight_kvc[near_si, v, c] * known_si, axis=0) / known_si.sum(axis=0).clip(1)

@@ -53,7 +53,7 @@ class Echo:
 
 def roughness(weight_k: np.ndarray, grid: KGrid, lattice: Lattice) -> float:
     """Of an exciton's weights from point to point: 1 if they sit on single points, 0 if they are smooth."""
-    steps_sx = lattice.reduced(grid.steps[np.greater(grid.shape, 1)])
+    steps_sx = lattice.nearest_steps(grid)
     padded_k = np.append(weight_k, 0)  # for the points outside a patch
     shared = min((weight_k @ padded_k[grid.index(grid.points + step)] for step in steps_sx), default=0)
     return float(1 - shared / (weight_k @ weight_k))

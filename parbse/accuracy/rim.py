@@ -12,7 +12,7 @@ def rim_energy(system: System, patch: Patch) -> float:
     """About the lowest transition that the patch leaves out, in Ha."""
     lattice, stored, occupied = system.lattice, system.problem.as_stored, system.window.occupied
     lowest_k = system.transitions().reshape(patch.size, -1).min(axis=1)
-    steps_sx = lattice.reduced(patch.steps[np.greater(patch.shape, 1)])
+    steps_sx = lattice.nearest_steps(patch)
     rim_k = np.any([patch.index(patch.points + step) < 0 for step in (*steps_sx, *-steps_sx)], axis=0)
 
     # Other valleys are known only from the source's own points, and without the corrections.

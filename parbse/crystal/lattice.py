@@ -61,6 +61,10 @@ class Lattice:
         """Reciprocal lattice vectors among which are all that bound the first zone."""
         return neighbours(3) @ reducing(self.reciprocal)
 
+    def nearest_steps(self, grid: "KGrid") -> np.ndarray:
+        """The grid's shortest steps, one for each direction in which it has several points."""
+        return self.reduced(grid.steps[np.greater(grid.shape, 1)])
+
     def reduced(self, steps: np.ndarray) -> np.ndarray:
         """The shortest basis of the grid that these steps in the zone span."""
         return reducing(steps @ self.reciprocal) @ steps

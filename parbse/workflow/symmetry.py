@@ -65,8 +65,7 @@ def _fault(system: System, representation: Representation, excitons: int) -> str
     degenerate_kn = (np.diff(representation.level_pn) == 0)[parent_k] & (spacing_kn < DEGENERATE)
     if np.any(degenerate_kn & (np.abs(np.diff(system.energies_kn) - spacing_kn) > DEGENERATE)):
         return "the quasiparticle energies split degenerate levels"
-    transitions, left_out = system.transitions(), representation.left_out().ravel()
-    left_out[system.blocked] = False
+    transitions, left_out = system.transitions(), replace(system, representation=representation).cut().ravel()
     top = np.partition(transitions, last := min(excitons, len(transitions) - 1))[last]
     if left_out.mean() > LEFT_OUT_SHARE or np.any(transitions[left_out] < top + LEFT_OUT_HEIGHT):
         return "the window cuts degenerate levels near the gap, or at too many of these k-points"
