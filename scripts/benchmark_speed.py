@@ -1,6 +1,6 @@
 """diamond13 at the paper's 70/220/100 points, against T, the time of the paper's padded FFTs alone.
 
-Takes about ten minutes. Run nothing else meanwhile.
+Takes about three minutes. Run nothing else meanwhile.
 """
 
 from concurrent.futures import ThreadPoolExecutor
