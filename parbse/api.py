@@ -13,8 +13,8 @@ import numpy as np
 from parbse.input.reader import Input, read_input
 from parbse.output.result import Result
 from parbse.output.storage import read_result
+from parbse.parallel.communicator import Communicator, Team
 from parbse.parallel.launch import check_launcher, threads_are_chosen
-from parbse.parallel.team import Communicator, Team
 from parbse.units import HARTREE
 from parbse.workflow.convert import convert_problem
 from parbse.workflow.job import Job

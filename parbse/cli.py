@@ -18,7 +18,7 @@ from parbse.parallel import launch
 from parbse.version import __version__
 
 if TYPE_CHECKING:
-    from parbse.parallel.team import Team
+    from parbse.parallel.communicator import Team
 
 FAILED, REFUSED = 1, 2
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
@@ -166,7 +166,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _join() -> "Team":
     try:
-        from parbse.parallel.team import Team
+        from parbse.parallel.communicator import Team
     except (ImportError, RuntimeError) as error:
         raise ParbseError(
             f"cannot load MPI ({str(error).splitlines()[0]}). Load your site's MPI module, or `pip install mpich`."

@@ -13,7 +13,8 @@ import numpy as np
 from support.abinit_runs import SILICON, abinit, small_case
 from support.harness import distance, parser, peaks, run, save, table
 
-from parbse.crystal.lattice import KGrid, Lattice
+from parbse.crystal.lattice import Lattice
+from parbse.kpoints.grid import KGrid
 from parbse.units import HARTREE
 
 BSE = """\

@@ -18,11 +18,12 @@ from support.harness import PAPER_POINTS, parser, run, save, table
 from support.synthetic import write_synthetic
 from threadpoolctl import threadpool_limits
 
-from parbse.crystal.lattice import KGrid, Shape
+from parbse.crystal.lattice import Shape
 from parbse.hamiltonian.build import build
 from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
-from parbse.parallel.team import Team
+from parbse.kpoints.grid import KGrid
+from parbse.parallel.communicator import Team
 from parbse.workflow.prepare import prepare
 from parbse.workflow.resources import demand
 

@@ -17,10 +17,10 @@ import parbse
 from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
 from parbse.output.plots import spectrum_figure
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 from parbse.sources.model1d import Model1D
 from parbse.sources.tables import read_measured
-from parbse.system import System
+from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 
@@ -33,7 +33,7 @@ TIMING = {"excitons.count": 0, "spectrum.lanczos_steps": 10, "spectrum.direction
 
 
 class ZErrors:
-    def __init__(self, system: System, team: Team) -> None:
+    def __init__(self, system: DistributedSystem, team: Team) -> None:
         self._fitters = {key: Fitter(system, kind, "cholesky", 0, team) for key, kind in KINDS.items()}
 
     def curve(self, key: str, counts: range) -> list[float]:

@@ -24,8 +24,8 @@ from threadpoolctl import threadpool_limits
 
 import parbse
 from parbse.input.reader import read_input
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.parallel.communicator import Team
+from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 
@@ -45,7 +45,7 @@ def sides(grid: str) -> list[int]:
     return list(map(int, grid.split()))
 
 
-def bands_of(case: Any, team: Team | None = None, /, **keys: Any) -> System:
+def bands_of(case: Any, team: Team | None = None, /, **keys: Any) -> DistributedSystem:
     overrides = {"kernel.interaction": "independent"} | {name.replace("__", "."): value for name, value in keys.items()}
     return prepare(read_input(case, overrides), team or Team())[1]
 

@@ -18,14 +18,14 @@ from support.harness import parser, save, table
 from support.materials import DIAMOND, HBN, LIF, Material
 
 import parbse
-from parbse.crystal.polarisability import dipole_polarisability
 from parbse.input.reader import read_input
 from parbse.input.settings import Settings
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
+from parbse.response.calculation import Progress, rpa_table
+from parbse.response.plan import Plan
+from parbse.response.polarisability import dipole_polarisability
+from parbse.response.table import DielectricTable
 from parbse.screening.limit import table_limit
-from parbse.screening.rpa.calculation import Progress, rpa_table
-from parbse.screening.rpa.plan import Plan
-from parbse.screening.table import DielectricTable
 from parbse.screening.table_grid import TableGrid
 from parbse.sources.abinit.header import AbinitFile
 from parbse.sources.abinit.screening import read_screening

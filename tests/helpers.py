@@ -8,7 +8,7 @@ import numpy as np
 import parbse
 from parbse.hamiltonian.dense import dense_kernels
 from parbse.input.reader import read_input
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 

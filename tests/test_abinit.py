@@ -11,7 +11,7 @@ from support.harness import errors, peaks
 from support.references import abinit_reference
 
 from parbse import InputError
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 from parbse.units import HARTREE
 
 

@@ -7,10 +7,11 @@ from helpers import converted, exact, fault, solve, system_of, write_problem
 from scipy.spatial.transform import Rotation
 
 from parbse import InputError
-from parbse.crystal.lattice import KGrid, Lattice
-from parbse.crystal.states import Crystal
+from parbse.coulomb.bare import Coulomb
+from parbse.crystal.lattice import Lattice
 from parbse.crystal.vacuum import Material
-from parbse.screening.coulomb import Coulomb
+from parbse.kpoints.grid import KGrid
+from parbse.states.crystal import Crystal
 from parbse.units import HARTREE
 
 TURN = Rotation.from_rotvec([0.4, -0.9, 0.7]).as_matrix()

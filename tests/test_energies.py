@@ -6,7 +6,7 @@ from helpers import exact, solve, system_of, write_problem
 from support.references import abinit_reference
 
 from parbse import InputError
-from parbse.crystal.lattice import KGrid
+from parbse.kpoints.grid import KGrid
 from parbse.sources.tables import read_energy_table
 from parbse.units import HARTREE
 

@@ -8,7 +8,7 @@ from support.harness import errors
 from support.references import abinit_reference, exciting_reference
 
 from parbse import InputError
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 from parbse.units import HARTREE
 
 NEON = {

@@ -10,11 +10,11 @@ from support.references import abinit_reference
 
 import parbse
 from parbse.accuracy.subgrid import subgrid
-from parbse.crystal.lattice import KGrid
 from parbse.hamiltonian.layout import aligned_zeros, most_ways
 from parbse.hamiltonian.transform import whole_transform
 from parbse.isdf.fit import Fitter
-from parbse.parallel.team import Team
+from parbse.kpoints.grid import KGrid
+from parbse.parallel.communicator import Team
 from parbse.units import HARTREE
 
 

@@ -16,7 +16,7 @@ from parbse.hamiltonian.build import build, fit_kinds
 from parbse.hamiltonian.dense import dense_kernels
 from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 

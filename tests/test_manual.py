@@ -16,7 +16,8 @@ from parbse.output import plots
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
-    "parallel input crystal kpoints screening sources system isdf hamiltonian solvers accuracy output workflow api cli"
+    "parallel input crystal kpoints states dft coulomb response screening gw sources system isdf hamiltonian solvers "
+    "accuracy output workflow api cli"
 )
 
 
@@ -91,8 +92,8 @@ def test_every_key_is_documented():
 
 def test_each_folder_imports_only_from_those_before_it():
     layers = LAYERS.split()
-    for path in [*(ROOT / "parbse").glob("*/**/*.py"), *(ROOT / "parbse").glob("system.py")]:
-        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
+    for path in (ROOT / "parbse").glob("*/**/*.py"):
+        own = path.relative_to(ROOT).parts[1]
         modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         used = {module.split(".")[1] for module in modules if module.startswith("parbse.")} & set(layers)
         assert all(layers.index(layer) <= layers.index(own) for layer in used), path

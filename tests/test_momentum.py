@@ -13,8 +13,8 @@ import parbse
 from parbse import InputError, cli
 from parbse.hamiltonian import direct
 from parbse.output.weights import Level, excited
-from parbse.parallel.team import Team
-from parbse.workflow.dipoles import dipoles
+from parbse.parallel.communicator import Team
+from parbse.system.dipoles import dipoles
 
 MODEL = {"screening__model": "bulk", "screening__dielectric_constant": 12}
 

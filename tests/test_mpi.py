@@ -7,8 +7,8 @@ from mpi4py import MPI
 from support.harness import distance, errors
 
 import parbse
-from parbse.parallel import team as team_module
-from parbse.parallel.team import Team
+from parbse.parallel import communicator
+from parbse.parallel.communicator import Team
 
 pytestmark = pytest.mark.mpi
 
@@ -48,15 +48,15 @@ def test_the_rpa_does_not_depend_on_the_rank_count(data, name):
 
 def test_messages_are_cut_to_a_limit(tiny, monkeypatch):
     tiny["isdf"] = {"points": {"vv": 16, "cc": 16, "vc": 16}}
-    serial, sizes, split = alone(tiny, **SHORT), [], team_module._split
+    serial, sizes, split = alone(tiny, **SHORT), [], communicator._split
 
     def recording(array):
         pieces = split(array)
         sizes.extend(piece.nbytes for piece in pieces)
         return pieces
 
-    monkeypatch.setattr(team_module, "MESSAGE_LIMIT", 2000)
-    monkeypatch.setattr(team_module, "_split", recording)
+    monkeypatch.setattr(communicator, "MESSAGE_LIMIT", 2000)
+    monkeypatch.setattr(communicator, "_split", recording)
     assert max(errors(solve(tiny, **SHORT), serial)) < 0.1
     assert max(sizes) == 2000
 

@@ -12,7 +12,7 @@ import parbse
 from parbse.output.electron import electron_density
 from parbse.output.optics import optical_constants
 from parbse.parallel import monitor
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 from parbse.sources.tables import read_measured
 from parbse.units import HARTREE
 

@@ -11,7 +11,7 @@ from scipy.io import FortranFile
 from support.harness import errors
 
 from parbse import InputError
-from parbse.crystal.projectors import solid_harmonics
+from parbse.dft.projectors import solid_harmonics
 from parbse.sources.qe.upf import read_upf
 
 

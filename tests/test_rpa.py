@@ -12,21 +12,21 @@ from support.harness import ROOT, errors
 
 import parbse
 from parbse import InputError
-from parbse.crystal.bands import Window
-from parbse.crystal.lattice import KGrid
+from parbse.coulomb.bare import Coulomb
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.orbitals import Orbitals
 from parbse.input.reader import read_input
 from parbse.input.settings import Screening, Settings
-from parbse.parallel.team import Team
-from parbse.screening.coulomb import Coulomb
+from parbse.kpoints.grid import KGrid
+from parbse.parallel.communicator import Team
+from parbse.response import calculation, chi0
+from parbse.response.calculation import Progress, rpa_table
+from parbse.response.plan import Plan
 from parbse.screening.interpolation import DielectricInterpolation
-from parbse.screening.rpa import calculation, response
-from parbse.screening.rpa.calculation import Progress, rpa_table
-from parbse.screening.rpa.plan import Plan
 from parbse.screening.small_q import SmallQ
 from parbse.screening.table_grid import TableGrid
 from parbse.sources.opening import open_problem
+from parbse.states.orbitals import Orbitals
+from parbse.states.window import Window
 from parbse.workflow.resources import demand
 
 
@@ -39,7 +39,7 @@ def computed(case, **overrides):
 
 @pytest.mark.parametrize("name", ["plain", "triclinic"])
 def test_it_is_the_plain_sum_over_states(data, name, monkeypatch):
-    monkeypatch.setattr(response, "BLOCK", 3000)
+    monkeypatch.setattr(chi0, "BLOCK", 3000)
     problem, coarse = computed(qe_case(data, name), screening__bands=8)
     grid, mesh = problem.grid, Mesh((14, 14, 14))
     orbitals = Orbitals(problem, Window(4, 4, 4), mesh, Team(), may_be_real=False)

@@ -9,17 +9,18 @@ from scipy.integrate import quad
 from support.harness import distance, errors
 
 from parbse import InputError
+from parbse.coulomb.bare import Coulomb
+from parbse.coulomb.head import bulk_head, sheet_head, thickness_error
 from parbse.crystal.gvectors import locate
-from parbse.crystal.lattice import KGrid, Lattice
+from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
-from parbse.screening.coulomb import Coulomb
-from parbse.screening.head import bulk_head, sheet_head, thickness_error
+from parbse.kpoints.grid import KGrid
+from parbse.response.table import DielectricTable
 from parbse.screening.interaction import Limit
 from parbse.screening.interpolation import DielectricInterpolation
 from parbse.screening.limit import table_limit
 from parbse.screening.models import bulk_model
 from parbse.screening.small_q import SmallQ
-from parbse.screening.table import DielectricTable
 from parbse.screening.table_grid import TableGrid
 from parbse.screening.tabulated import tabulated_interaction
 from parbse.sources.abinit.header import AbinitFile

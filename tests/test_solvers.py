@@ -6,8 +6,8 @@ from helpers import random_vector
 from support.harness import distance
 
 from parbse import InputError
+from parbse.parallel.communicator import Team
 from parbse.parallel.rows import Rows
-from parbse.parallel.team import Team
 from parbse.solvers import davidson
 from parbse.solvers.lanczos import Chain
 from parbse.solvers.operator import Operator

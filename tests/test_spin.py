@@ -11,9 +11,9 @@ from support.references import screening_differences, yambo_reference, yambo_vel
 
 import parbse
 from parbse import InputError, cli
-from parbse.crystal.projectors import Species, angular_momentum
-from parbse.kpoints.potential import recovered_hamiltonian
-from parbse.parallel.team import Team
+from parbse.dft.potential import recovered_hamiltonian
+from parbse.dft.projectors import Species, angular_momentum
+from parbse.parallel.communicator import Team
 from parbse.sources.qe.save import read_save
 from parbse.units import HARTREE
 

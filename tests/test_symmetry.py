@@ -10,9 +10,9 @@ from parbse.crystal.group import Group
 from parbse.hamiltonian.dense import dense_kernels
 from parbse.hamiltonian.spaces import Spaces
 from parbse.input.reader import read_input
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
+from parbse.system.symmetry import with_symmetry
 from parbse.workflow.prepare import prepare
-from parbse.workflow.symmetry import with_symmetry
 
 MODEL = {"screening": {"dielectric_constant": 12, "cutoff": "2 Ha"}}
 OPERATIONS = {"plain": 48, "full zone": 48, "half shift": 12, "sheet": 12, "made": 48, "patch": 48}
@@ -117,8 +117,8 @@ def test_a_cut_level_far_from_the_gap_is_left_to_free_pairs(tmp_path):
 
 @pytest.mark.slow
 def test_cut_levels_that_the_exciton_needs_turn_it_off(cases, monkeypatch):
-    monkeypatch.setattr("parbse.workflow.symmetry.LEFT_OUT_SHARE", 1)
-    monkeypatch.setattr("parbse.workflow.symmetry.LEFT_OUT_HEIGHT", -1)
+    monkeypatch.setattr("parbse.system.symmetry.LEFT_OUT_SHARE", 1)
+    monkeypatch.setattr("parbse.system.symmetry.LEFT_OUT_HEIGHT", -1)
     case = cases["made"] | {"bands": {"valence": 4, "conduction": 2}}
     result = solve(case)
     assert result.summary["symmetry_operations"] == 1
@@ -129,7 +129,7 @@ def test_cut_levels_that_the_exciton_needs_turn_it_off(cases, monkeypatch):
 
 def test_work_done_with_symmetry_is_not_resumed_without(rough, tmp_path, monkeypatch):
     assert solve(rough, tmp_path, spectrum__lanczos_steps=3).summary["symmetry_operations"] == 48
-    monkeypatch.setattr("parbse.workflow.symmetry._fault", lambda *_: "more excitons reach a cut level")
+    monkeypatch.setattr("parbse.system.symmetry._fault", lambda *_: "more excitons reach a cut level")
     resumed, straight = (solve(rough, folder, spectrum__lanczos_steps=8) for folder in (tmp_path, None))
     assert max(errors(resumed, straight)) < 0.02
 

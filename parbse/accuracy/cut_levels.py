@@ -4,7 +4,7 @@ import numpy as np
 
 from parbse.accuracy.probes import Probes
 from parbse.hamiltonian.operator import Hamiltonian
-from parbse.system import System
+from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 
 ALLOWED = 0.1  # of isdf.tolerance, since the estimate is good to an order of magnitude only
@@ -14,7 +14,9 @@ class CutLevelsMatter(Exception):
     """Raised on all ranks. The run must do without symmetry."""
 
 
-def check_cut_levels(whole: System, hamiltonian: Hamiltonian, probes: list[Probes], tolerance: float) -> None:
+def check_cut_levels(
+    whole: DistributedSystem, hamiltonian: Hamiltonian, probes: list[Probes], tolerance: float
+) -> None:
     """A compact exciton spreads over the whole zone, and misses even a few high transitions.
 
     `tolerance` is in Ha. The Hamiltonian may be on a subgrid of the `whole` system, of which more is cut.
@@ -36,10 +38,10 @@ def check_cut_levels(whole: System, hamiltonian: Hamiltonian, probes: list[Probe
         )
 
 
-def _neighbours(system: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _neighbours(system: DistributedSystem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """This rank's entries next to missing transitions, their shares in the mean, and which one each is next to."""
     grid, own_k, (k, pair) = system.grid, system.portion.ks, np.divmod(system.cut, system.pairs)
-    steps_sx = system.lattice.nearest_steps(grid)
+    steps_sx = grid.nearest_steps(system.lattice)
     near_si = grid.index(grid.points[k] + np.vstack([steps_sx, -steps_sx])[:, None])
     known_si = (near_si >= 0) & ~np.isin(near_si * system.pairs + pair, system.cut)
     s, i = np.nonzero(known_si & np.isin(near_si, own_k))

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parbse.crystal.bases import neighbours, reducing
-from parbse.crystal.lattice import KGrid, Lattice
-from parbse.crystal.transitions import Transitions
-from parbse.parallel.team import Team
+from parbse.crystal.lattice import Lattice
+from parbse.kpoints.grid import KGrid
+from parbse.parallel.communicator import Team
+from parbse.response.transitions import Transitions
 
 SHRINKING = 3
 TAIL = 0.03
@@ -52,7 +53,7 @@ class Echo:
 
 def roughness(weight_k: np.ndarray, grid: KGrid, lattice: Lattice) -> float:
     """Of an exciton's weights from point to point: 1 if they sit on single points, 0 if they are smooth."""
-    steps_sx = lattice.nearest_steps(grid)
+    steps_sx = grid.nearest_steps(lattice)
     padded_k = np.append(weight_k, 0)  # for the points outside a patch
     shared = min((weight_k @ padded_k[grid.index(grid.points + step)] for step in steps_sx), default=0)
     return float(1 - shared / (weight_k @ weight_k))

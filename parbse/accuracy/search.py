@@ -18,8 +18,8 @@ from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space
 from parbse.input.settings import Settings
 from parbse.isdf.fit import Fit
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.parallel.communicator import Team
+from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 
 LEAD, FEWER = 1.75, 1.45  # the factors to the reference, and to a smaller fit that stands in for it
@@ -55,9 +55,9 @@ class PointSearch:
     def __init__(
         self,
         settings: Settings,
-        system: System,
+        system: DistributedSystem,
         team: Team,
-        affords: Callable[[System, Sizes], bool],
+        affords: Callable[[DistributedSystem, Sizes], bool],
         require: Callable[[Sizes], None],
     ) -> None:
         self._settings, self._system, self._team = settings, system, team
@@ -69,7 +69,7 @@ class PointSearch:
         self.matvecs = 0  # with Hamiltonians that were tried and dropped
 
     def run(
-        self, probed: Callable[[System], list[Probed]], progress: Progress, after_try: Callable[[], None]
+        self, probed: Callable[[DistributedSystem], list[Probed]], progress: Progress, after_try: Callable[[], None]
     ) -> Fitted:
         """Goes on from `progress`, and keeps it up to date."""
         settings, system, team = self._settings, self._system, self._team

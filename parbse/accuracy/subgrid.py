@@ -9,23 +9,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid, as_shape, tidy_shift
-from parbse.crystal.orbitals import Orbitals
-from parbse.crystal.portion import Portion
-from parbse.crystal.representation import Representation
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.crystal.lattice import as_shape
+from parbse.kpoints.grid import KGrid, tidy_shift
+from parbse.parallel.communicator import Team
+from parbse.states.orbitals import Orbitals
+from parbse.states.representation import Representation
+from parbse.system.distributed import DistributedSystem
 
 FEWEST_KPOINTS = 300
 
 
-def on_subgrid(system: System, team: Team) -> System:
+def on_subgrid(system: DistributedSystem, team: Team) -> DistributedSystem:
     """The system itself, if its grid has no such part."""
     if (grid := subgrid(system)) is None:
         return system
     problem = replace(system.problem, grid=grid, origin=system.problem.as_stored)
     orbitals = Orbitals(problem, system.window, system.orbitals.mesh, team, system.orbitals.real)
-    portion, representation = Portion.of(problem, system.portion.ranks), system.representation
     qpoints = system.interaction.qpoints
     kept = np.flatnonzero(
         (grid.differences.index(qpoints @ system.interaction.operations.reciprocal.mT) >= 0).any(axis=0)
@@ -36,19 +35,23 @@ def on_subgrid(system: System, team: Team) -> System:
         qpoints=qpoints[kept],
         read=lambda i: system.interaction.read(kept[i]),
     )
-    return replace(
+    coarser = replace(
         system,
         problem=problem,
         orbitals=orbitals,
         interaction=interaction,
         energies_kn=system.energies_kn[system.grid.index(grid.points)],
-        portion=portion,
         momentum=grid.differences.snap(system.momentum),
-        representation=representation and Representation(problem, orbitals, representation.operations, portion),
+    )
+    coarser = DistributedSystem.of(coarser, system.portion.ranks)
+    if system.representation is None:
+        return coarser
+    return replace(
+        coarser, representation=Representation(problem, orbitals, system.representation.operations, coarser.portion)
     )
 
 
-def subgrid(system: System) -> KGrid | None:
+def subgrid(system: DistributedSystem) -> KGrid | None:
     """The smallest of every n-th point that keeps the symmetry in use."""
     grid, lengths = system.grid, np.array(system.grid.shape)
     if grid.whole is not grid:

@@ -1,1 +1,1 @@
-"""The crystal as DFT knows it: lattice, grids, symmetry, bands and orbitals."""
+"""The crystal's geometry and symmetry."""

@@ -6,9 +6,6 @@ import numpy as np
 
 from parbse.crystal.bases import neighbours, orthogonal, reducing, spanning
 from parbse.crystal.lattice import Lattice
-from parbse.crystal.mesh import Mesh
-from parbse.crystal.products import densities
-from parbse.crystal.states import Crystal
 
 VACUUM = 9.0  # bohr between atoms. Neighbours in van der Waals solids are closer: 8.2 in xenon, 6.3 in graphite
 CLOUD = 2.0  # bohr, about how far beyond its atoms a crystal's valence density stays above its mean
@@ -21,14 +18,16 @@ class Material:
     overhang: float = 0.0  # by which the points reach beyond the atoms
 
     @classmethod
-    def of(cls, crystal: Crystal) -> "Material":
-        """From the atoms, or from the valence density if the source does not give them."""
-        if len(crystal.lattice.positions):
-            return cls(*_connected(crystal.lattice, crystal.lattice.positions, VACUUM))
-        points = _dense_points(crystal) if 1 in crystal.grid.shape else np.zeros((0, 3))
+    def of_atoms(cls, lattice: Lattice) -> "Material":
+        """Find the material from the positions of the atoms."""
+        return cls(*_connected(lattice, lattice.positions, VACUUM))
+
+    @classmethod
+    def of_density(cls, lattice: Lattice, points: np.ndarray) -> "Material":
+        """Find the material from points of high valence density. Without any, the cell counts as a bulk crystal."""
         if not len(points):
             return cls(np.eye(3, dtype=int), points)
-        return cls(*_connected(crystal.lattice, points, VACUUM - 2 * CLOUD), CLOUD)
+        return cls(*_connected(lattice, points, VACUUM - 2 * CLOUD), CLOUD)
 
 
 def _connected(lattice: Lattice, positions: np.ndarray, link: float) -> tuple[np.ndarray, np.ndarray]:
@@ -55,13 +54,3 @@ def _connected(lattice: Lattice, positions: np.ndarray, link: float) -> tuple[np
             seen_p[new] = True
             waiting += new.tolist()
     return orthogonal(orthogonal(periods @ change)), placed_px @ change
-
-
-def _dense_points(crystal: Crystal) -> np.ndarray:
-    """Points about CLOUD apart at which the valence density is not far below its mean."""
-    states, lattice = crystal.states, crystal.lattice
-    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(lattice, states.reach, 0)
-    density_r = densities(mesh.synthesise(*states.plane_waves(0, slice(0, states.occupied)))).sum(axis=0)
-    points = mesh.points[np.nan_to_num(density_r) > 0.5 * states.occupied]
-    boxes = np.floor(points * np.linalg.norm(lattice.vectors, axis=1) / CLOUD)
-    return points[np.unique(boxes, axis=0, return_index=True)[1]]

@@ -11,14 +11,20 @@ from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.embedding import Convolution
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, aligned_zeros, padded
 from parbse.isdf.fit import Fit
+from parbse.parallel.communicator import Team
 from parbse.parallel.partition import rounds
-from parbse.parallel.team import Team
 from parbse.screening.interaction import Terms
-from parbse.system import System
+from parbse.system.distributed import DistributedSystem
 
 
 def assemble(
-    system: System, rows: Fit, columns: Fit, layout: Layout, transform: Convolution, dtype: np.dtype, team: Team
+    system: DistributedSystem,
+    rows: Fit,
+    columns: Fit,
+    layout: Layout,
+    transform: Convolution,
+    dtype: np.dtype,
+    team: Team,
 ) -> np.ndarray:
     """The real W̃(R) for the units that this rank convolves, as [unit, R, (lane, ν within the column)]."""
     interaction, ranks = system.interaction, system.portion.ranks
@@ -52,7 +58,7 @@ def assemble(
 
 
 class _ScreenedPairs:
-    def __init__(self, system: System, rows: Fit, columns: Fit, packing: int, dtype: np.dtype) -> None:
+    def __init__(self, system: DistributedSystem, rows: Fit, columns: Fit, packing: int, dtype: np.dtype) -> None:
         self._volume, self._vectors_gx, self._dtype = system.volume, rows.vectors_gx, dtype
         sides = ((rows, LANES), (columns, packing))
         self._thetas_gm = [padded(fit.theta(rows.vectors_gx).astype(dtype), multiple) for fit, multiple in sides]

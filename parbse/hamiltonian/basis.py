@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from parbse.parallel.rows import Rows
-from parbse.system import System
+from parbse.system.distributed import DistributedSystem
 
 
 class Basis:
@@ -17,7 +17,7 @@ class Basis:
 
     cosets = 1
 
-    def __init__(self, system: System, ks: np.ndarray | None = None) -> None:
+    def __init__(self, system: DistributedSystem, ks: np.ndarray | None = None) -> None:
         self._system, self._ks = system, system.portion.ks if ks is None else ks
         self.real, self.dimension = system.orbitals.real, system.dimension
         self._shape, self.dtype = (len(self._ks), *system.shape[1:]), np.dtype(float if self.real else complex)

@@ -6,8 +6,8 @@ from parbse.hamiltonian.dense import DenseKernels
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
 from parbse.isdf.fit import Fit
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.parallel.communicator import Team
+from parbse.system.distributed import DistributedSystem
 
 
 def precision(settings: Settings) -> np.dtype:
@@ -15,7 +15,7 @@ def precision(settings: Settings) -> np.dtype:
     return np.dtype(np.complex64 if single else np.complex128)
 
 
-def fit_kinds(settings: Settings, system: System) -> list[str]:
+def fit_kinds(settings: Settings, system: DistributedSystem) -> list[str]:
     """The fits that the kernels need."""
     needed = {
         "vv": system.direct,
@@ -26,7 +26,7 @@ def fit_kinds(settings: Settings, system: System) -> list[str]:
     return [kind for kind, wanted in needed.items() if wanted and settings.isdf.method != "none"]
 
 
-def build(settings: Settings, system: System, fits: dict[str, Fit], team: Team) -> Hamiltonian:
+def build(settings: Settings, system: DistributedSystem, fits: dict[str, Fit], team: Team) -> Hamiltonian:
     dtype = precision(settings)
     if not (system.direct or system.exchange):
         return Hamiltonian(system, None, dtype, team)

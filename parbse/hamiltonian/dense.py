@@ -3,10 +3,11 @@
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.crystal.products import pair_densities
 from parbse.hamiltonian.spaces import Space
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.parallel.communicator import Team
+from parbse.states.products import pair_densities
+from parbse.system.distributed import DistributedSystem
+from parbse.system.system import System
 
 
 def dense_kernels(system: System) -> tuple[np.ndarray, np.ndarray]:
@@ -77,11 +78,11 @@ def _add_direct(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarr
 class DenseKernels:
     """The dense matrices behind the interface of the fitted ones. Rank 0 holds them."""
 
-    def __init__(self, system: System, team: Team) -> None:
+    def __init__(self, system: DistributedSystem, team: Team) -> None:
         self._team = team
         self.move_to(system)
 
-    def move_to(self, system: System) -> None:
+    def move_to(self, system: DistributedSystem) -> None:
         self._system, self._matrices = system, dense_kernels(system) if self._team.is_root else None
 
     def share(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:

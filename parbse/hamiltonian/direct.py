@@ -18,14 +18,16 @@ from parbse.hamiltonian.fourier import remembered_plans
 from parbse.hamiltonian.layout import LANES, Piece, aligned_zeros, fit_sides, layout_of
 from parbse.hamiltonian.points import PointValues
 from parbse.isdf.fit import Fit
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.parallel.communicator import Team
+from parbse.system.distributed import DistributedSystem
 
 
 class Direct:
     """W_A, or with `coupling` W_B. The caller fills `values` with orbitals, point k of the slab at `row_k[k]`."""
 
-    def __init__(self, system: System, fits: dict[str, Fit], coupling: bool, dtype: np.dtype, team: Team) -> None:
+    def __init__(
+        self, system: DistributedSystem, fits: dict[str, Fit], coupling: bool, dtype: np.dtype, team: Team
+    ) -> None:
         window, ranks, size = system.window, system.portion.ranks, len(system.portion.slab_k)
         self._swapped, self._coupling, self._team = window.valence > window.conduction, coupling, team
         wide, narrow = (window.v, window.c) if self._swapped else (window.c, window.v)

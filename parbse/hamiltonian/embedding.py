@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid
 from parbse.hamiltonian.layout import LANES, aligned_zeros
 from parbse.hamiltonian.transform import Transform, whole_transform
+from parbse.kpoints.grid import KGrid
 from parbse.kpoints.patch import Patch
 
 

@@ -8,8 +8,8 @@ from parbse.hamiltonian.layout import LANES, aligned_zeros, padded
 from parbse.hamiltonian.points import in_blocks
 from parbse.hamiltonian.spaces import Space
 from parbse.isdf.fit import Fit
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.parallel.communicator import Team
+from parbse.system.distributed import DistributedSystem
 
 RUN = 64  # k-points that are summed in the precision of the kernels
 
@@ -21,7 +21,7 @@ class Exchange:
     symmetry it has one μ of each orbit: the density of X at g⁻¹μ is that of U_g X at μ.
     """
 
-    def __init__(self, system: System, fit: Fit, dtype: np.dtype, team: Team) -> None:
+    def __init__(self, system: DistributedSystem, fit: Fit, dtype: np.dtype, team: Team) -> None:
         ks = system.portion.places
         self._system, self._fit, self._ks, self._team = system, fit, ks, team
         self.points_m, window = fit.points_m[fit.wedge_m], system.window

@@ -12,15 +12,15 @@ from parbse.hamiltonian.layout import CHUNK_BYTES
 from parbse.hamiltonian.points import with_exact_overlaps
 from parbse.hamiltonian.spaces import Space
 from parbse.isdf.fit import Fit
+from parbse.parallel.communicator import Team
 from parbse.parallel.partition import chunks
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.system.distributed import DistributedSystem
 
 HELD = 3  # expanded vectors
 
 
 class FittedKernels:
-    def __init__(self, system: System, fits: dict[str, Fit], dtype: np.dtype, team: Team) -> None:
+    def __init__(self, system: DistributedSystem, fits: dict[str, Fit], dtype: np.dtype, team: Team) -> None:
         self._fits, self._dtype, self._team = fits, dtype, team
         self._direct: dict[bool, Direct] = {}
         self._exchange: Exchange | None = None
@@ -31,7 +31,7 @@ class FittedKernels:
                 self._direct[coupling] = Direct(system, fits, coupling, dtype, team)
         self.move_to(system)
 
-    def move_to(self, system: System) -> None:
+    def move_to(self, system: DistributedSystem) -> None:
         """Another momentum has other holes and another exchange, but the same W̃."""
         with self._team.monitor.stage("orbitals"):
             self._system = system

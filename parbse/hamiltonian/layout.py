@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parbse.crystal.bands import Window
-from parbse.crystal.lattice import KGrid
+from parbse.kpoints.grid import KGrid
 from parbse.kpoints.patch import Patch
 from parbse.parallel.partition import tiles
-from parbse.system import System
+from parbse.states.window import Window
+from parbse.system.distributed import DistributedSystem
 
 LANES = 8
 CHUNK_BYTES = 2**23  # of the pieces in which large arrays are computed and sent
@@ -109,7 +109,7 @@ class Layout:
         return result
 
 
-def layout_of(system: System, rows: int, columns: int, crews: int, slabs: int) -> Layout:
+def layout_of(system: DistributedSystem, rows: int, columns: int, crews: int, slabs: int) -> Layout:
     return Layout(rows, columns, 1 + system.orbitals.real, system.grid.size, crews, slabs, most_ways(system.grid))
 
 

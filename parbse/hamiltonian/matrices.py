@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 
 
 def blockwise(

@@ -8,15 +8,15 @@ import numpy as np
 
 from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.spaces import Space
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.parallel.communicator import Team
+from parbse.system.distributed import DistributedSystem
 
 
 class Kernels(Protocol):
     def share(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:
         """On this rank's slab, its tile's share of (f V_A - W_A) x, or of (f V_B - W_B) conj(x)."""
 
-    def move_to(self, system: System) -> None:
+    def move_to(self, system: DistributedSystem) -> None:
         """Serve the same system at another momentum."""
 
 
@@ -27,7 +27,12 @@ class Hamiltonian:
     """
 
     def __init__(
-        self, system: System, kernels: Kernels | None, precision: np.dtype, team: Team, space: "Space | None" = None
+        self,
+        system: DistributedSystem,
+        kernels: Kernels | None,
+        precision: np.dtype,
+        team: Team,
+        space: "Space | None" = None,
     ) -> None:
         self.system, self.team, self._kernels, self._precision = system, team, kernels, precision
         self.space = space or Basis(system)
@@ -44,7 +49,7 @@ class Hamiltonian:
         other.seconds, other._long_range = self.seconds, self._long_range
         return other
 
-    def at(self, system: System) -> "Hamiltonian":
+    def at(self, system: DistributedSystem) -> "Hamiltonian":
         """At another momentum. It takes over the kernels, which then no longer serve this one."""
         if self._kernels is not None:
             self._kernels.move_to(system)

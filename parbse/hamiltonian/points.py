@@ -4,7 +4,7 @@ import numpy as np
 
 from parbse.hamiltonian.layout import LANES, Layout, aligned_zeros, padded
 from parbse.isdf.fit import Fit
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 
 
 class PointValues:

@@ -14,18 +14,18 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from parbse.crystal.representation import Representation
 from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.matrices import blockwise, joined, range_of, tidied
+from parbse.parallel.communicator import Team
 from parbse.parallel.rows import Rows
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.states.representation import Representation
+from parbse.system.distributed import DistributedSystem
 
 
 class Maps:
     """U_t S for each coset t, on some whole stars of k-points."""
 
-    def __init__(self, matrices: list[sparse.csr_array], system: System) -> None:
+    def __init__(self, matrices: list[sparse.csr_array], system: DistributedSystem) -> None:
         self._matrices, self._system = matrices, system
         self._transposed = [matrix.T for matrix in matrices]
         self.real, self.cosets = system.orbitals.real, len(matrices)
@@ -44,7 +44,9 @@ class Maps:
 class Sector(Maps):
     """On this rank's own stars. Under time reversal its vectors are real, as those of a `Basis` are."""
 
-    def __init__(self, system: System, members: tuple[int, ...], character: np.ndarray, precision: np.dtype) -> None:
+    def __init__(
+        self, system: DistributedSystem, members: tuple[int, ...], character: np.ndarray, precision: np.dtype
+    ) -> None:
         assert system.representation is not None
         self._system, self._representation, self._whole = system, system.representation, Basis(system)
         self.real, self.dtype, self.character_a = self._whole.real, self._whole.dtype, character
@@ -117,7 +119,7 @@ class Sector(Maps):
         ).ravel()
 
 
-def _irreducible(system: System, representation: Representation, members: np.ndarray) -> np.ndarray:
+def _irreducible(system: DistributedSystem, representation: Representation, members: np.ndarray) -> np.ndarray:
     """The first point of each star, and under time reversal its opposite too."""
     ks, opposite_k = system.portion.ks, system.grid.opposite
     for member in members:

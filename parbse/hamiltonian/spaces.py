@@ -7,8 +7,8 @@ import numpy as np
 
 from parbse.crystal.symmetry import axis_signs
 from parbse.hamiltonian.basis import Basis
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.parallel.communicator import Team
+from parbse.system.distributed import DistributedSystem
 
 if TYPE_CHECKING:
     from parbse.hamiltonian.sector import Sector
@@ -19,7 +19,7 @@ Space: TypeAlias = "Basis | Sector"
 class Spaces:
     """All ranks ask for the same ones together."""
 
-    def __init__(self, system: System, precision: np.dtype, team: Team) -> None:
+    def __init__(self, system: DistributedSystem, precision: np.dtype, team: Team) -> None:
         self._system, self._precision, self._team = system, precision, team
         self._whole, self._sectors = Basis(system), dict[tuple[tuple[int, ...], ...], Space]()
 

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid, cells
+from parbse.crystal.lattice import cells
 from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.fourier import Fourier
 from parbse.hamiltonian.layout import LANES, aligned_zeros
+from parbse.kpoints.grid import KGrid
 from parbse.parallel.partition import block, chunks
 
 BATCH_BYTES = 2**18  # transformed in one call, so that small grids do not pay for many calls

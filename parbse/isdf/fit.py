@@ -9,8 +9,8 @@ from parbse.crystal.gvectors import locate
 from parbse.isdf.orbits import OrbitFactor
 from parbse.isdf.sampling import Moments, Sampler
 from parbse.isdf.selection import Factor, randomised_qrcp, voronoi_centroids
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.parallel.communicator import Team
+from parbse.system.distributed import DistributedSystem
 
 CAPACITIES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)  # a sample supports this many points
 CANDIDATES_PER_POINT = 4
@@ -60,7 +60,7 @@ class Fitter:
     fits of a sample are the leading points of its larger ones, and cost next to nothing.
     """
 
-    def __init__(self, system: System, kind: str, method: str, seed: int, team: Team) -> None:
+    def __init__(self, system: DistributedSystem, kind: str, method: str, seed: int, team: Team) -> None:
         self._system, self._method, self._team = system, method, team
         self._sampler, self._capacity = Sampler(system, kind, seed, team), 0
         self._orbits: OrbitFactor | None = None

@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.crystal.products import densities, pair_densities
 from parbse.isdf.averages import Averages
+from parbse.parallel.communicator import Team
 from parbse.parallel.partition import block, rounds
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.states.products import densities, pair_densities
+from parbse.system.distributed import DistributedSystem
 
 KINDS = ("vv", "cc", "vc", "exchange")  # the last pairs v and c as an exciton does
 MIXTURES = 3  # of the bands on each side of a product
@@ -59,7 +59,7 @@ class Moments:
 
 
 class Sampler:
-    def __init__(self, system: System, kind: str, seed: int, team: Team) -> None:
+    def __init__(self, system: DistributedSystem, kind: str, seed: int, team: Team) -> None:
         self._system, self._kind, self._team = system, kind, team
         self._seed = (seed, KINDS.index(kind))
         v, c = system.window.v, system.window.c

@@ -1,1 +1,1 @@
-"""Other k-points than the source stored: any grid, made from a coarse run in an optimal basis, and patches."""
+"""Points in the Brillouin zone: grids, patches and paths, and which rank holds each point."""

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyfftw
 
-from parbse.crystal.lattice import KGrid, as_shape, cells
+from parbse.crystal.lattice import as_shape, cells
+from parbse.kpoints.grid import KGrid
 from parbse.parallel.memory import require
 
 

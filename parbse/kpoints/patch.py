@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from parbse import limits
-from parbse.crystal.lattice import KGrid, Lattice, as_shape, cells
+from parbse.crystal.lattice import Lattice, as_shape, cells
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.kpoints.box import Box
+from parbse.kpoints.grid import KGrid
 from parbse.parallel.memory import require
 from parbse.units import BOHR
 

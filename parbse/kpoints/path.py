@@ -7,10 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid, Lattice
-from parbse.crystal.momentum import on_grid
+from parbse.crystal.lattice import Lattice
 from parbse.errors import InputError
 from parbse.input.values import reduced_vector
+from parbse.kpoints.grid import KGrid
+from parbse.kpoints.momentum import on_grid
 from parbse.units import BOHR
 
 NAME = r"[A-ZΓ]\d*"

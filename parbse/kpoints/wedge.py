@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid, Lattice, as_shape, cells
-from parbse.crystal.states import Crystal
+from parbse.crystal.lattice import Lattice, as_shape, cells
 from parbse.crystal.symmetry import Symmetry
+from parbse.kpoints.grid import KGrid
 from parbse.kpoints.patch import Patch
+from parbse.kpoints.unfolding import irreducible
 
 GENERIC = np.array([0.83, 0.47, 0.3])  # a direction on no mirror plane of any usual cell
 OUTLINE_SIDES = (1, 48, 48, 24)  # by the number of sampled axes; these grids hold the corners of the usual zones
@@ -44,9 +45,9 @@ def spread(points: np.ndarray, count: int, lattice: Lattice, avoiding: np.ndarra
     return np.array(chosen, int)
 
 
-def outline(crystal: Crystal, grid: KGrid) -> np.ndarray:
+def outline(lattice: Lattice, symmetry: Symmetry, grid: KGrid) -> np.ndarray:
     """Points spread over the wedge, or over its part in a patch. They are the same however fine the grid is."""
-    lattice, symmetry, sampled = crystal.lattice, crystal.symmetry, np.greater(grid.shape, 1)
+    sampled = np.greater(grid.shape, 1)
     if isinstance(grid, Patch):
         extent = grid.radius * np.linalg.norm(lattice.vectors, axis=1) / (2 * np.pi) * sampled
         offsets = (cells(as_shape(1 + 16 * sampled)) / 8 - 1) * extent
@@ -55,7 +56,7 @@ def outline(crystal: Crystal, grid: KGrid) -> np.ndarray:
         points = np.where(sampled, grid.centres_vx[0] + offsets, grid.points[0])
     else:
         side = OUTLINE_SIDES[np.count_nonzero(sampled)]
-        points = symmetry.irreducible(KGrid(as_shape(np.where(sampled, side, 1)), tuple(grid.shift * ~sampled)))
+        points = irreducible(symmetry, KGrid(as_shape(np.where(sampled, side, 1)), tuple(grid.shift * ~sampled)))
     points = into_wedge(points, lattice, symmetry, centre_of(grid))
     return points[spread(points, OUTLINE_POINTS, lattice, points[:0])]
 

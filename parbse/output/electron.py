@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from parbse.crystal.lattice import Shape, as_shape, cells
-from parbse.crystal.products import densities
 from parbse.output.density import Density
 from parbse.parallel.memory import require
 from parbse.parallel.partition import chunks
-from parbse.system import System
+from parbse.states.products import densities
+from parbse.system.system import System
 
 MOST_POINTS = 1_500_000  # in the default box
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from parbse.screening.coulomb import MATERIALS
-from parbse.system import System
+from parbse.coulomb.bare import MATERIALS
+from parbse.system.system import System
 
 # By the number of periodic directions: the summary's key, and the printed name.
 _QUANTITIES = {

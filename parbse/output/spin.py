@@ -3,12 +3,12 @@
 import numpy as np
 
 from parbse.parallel.partition import chunks
-from parbse.system import System
+from parbse.system.distributed import DistributedSystem
 
 AT_ONCE = 1024  # k-points
 
 
-def spin_shares(system: System, x_skvc: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def spin_shares(system: DistributedSystem, x_skvc: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the singlet, and of an electron with spin up along z. All ranks call it, with X at their own k-points.
 
     With Ψ_aa'(r, r') = Σ X ψ_ca(r) conj ψ_va'(r'), the singlet is (Ψ_↑↑ + Ψ_↓↓) / √2.

@@ -13,8 +13,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from parbse.parallel.communicator import Team
 from parbse.parallel.rows import Rows
-from parbse.parallel.team import Team
 
 CHECKSUM = "checksum"
 

@@ -12,7 +12,7 @@ from contextlib import ExitStack, suppress
 import numpy as np
 
 from parbse.errors import InputError
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 
 FEW_RANKS, SMALL_GRID = 4, 2**16
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parbse.parallel.communicator import Team
 from parbse.parallel.partition import block
-from parbse.parallel.team import Team
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""The Coulomb interaction and its screening: from a table, from a model, and at q -> 0."""
+"""The screened interaction W, from tables of ε⁻¹ and from models."""

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from parbse.crystal.polarisability import dipole_polarisability
-from parbse.crystal.states import Crystal
+from parbse.coulomb.bare import MATERIALS, Coulomb
+from parbse.coulomb.truncation import AS_IT_IS, choose_coulomb
 from parbse.crystal.symmetry import symmetrise
 from parbse.errors import InputError
 from parbse.input.settings import Screening, Settings, radius_of
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
+from parbse.response.polarisability import dipole_polarisability
+from parbse.response.table import DielectricTable
 from parbse.screening import models
-from parbse.screening.coulomb import MATERIALS, Coulomb
 from parbse.screening.interaction import Interaction, Limit
-from parbse.screening.table import DielectricTable
 from parbse.screening.table_grid import TableGrid
 from parbse.screening.tabulated import lowered, tabulated_interaction
-from parbse.screening.truncation import AS_IT_IS, choose_coulomb
+from parbse.states.crystal import Crystal
 
 Stored = DielectricTable | Interaction | None
 

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid, Lattice
+from parbse.coulomb.bare import Coulomb
+from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
-from parbse.screening.coulomb import Coulomb
+from parbse.kpoints.grid import KGrid
 
 
 @dataclass(frozen=True, eq=False)

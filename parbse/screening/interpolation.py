@@ -17,7 +17,7 @@ from itertools import product
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.screening.dyson import dyson, hermitian
+from parbse.response.dyson import dyson, hermitian
 from parbse.screening.small_q import SmallQ
 from parbse.screening.table_grid import TableGrid
 

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from parbse.crystal.states import Crystal
-from parbse.screening.coulomb import Coulomb
-from parbse.screening.head import bulk_head, sheet_head
+from parbse.coulomb.bare import Coulomb
+from parbse.coulomb.head import bulk_head, sheet_head
+from parbse.kpoints.unfolding import irreducible, preserving
 from parbse.screening.interaction import Interaction, Limit
+from parbse.states.crystal import Crystal
 
 CAPPELLINI_ALPHA = 1.563
 
@@ -78,8 +79,8 @@ def _diagonal(
     head: float,
     limit: Limit,
 ) -> Interaction:
-    symmetry = bare.symmetry.preserving(bare.grid)
-    qpoints = bare.lattice.shortest(symmetry.irreducible(bare.grid))
+    symmetry = preserving(bare.symmetry, bare.grid)
+    qpoints = bare.lattice.shortest(irreducible(symmetry, bare.grid))
 
     def read(index: int) -> tuple[np.ndarray, np.ndarray]:
         q_gx = qpoints[index] + vectors

@@ -6,10 +6,12 @@ import numpy as np
 
 from parbse.crystal.bases import spanning
 from parbse.crystal.gvectors import locate
-from parbse.crystal.lattice import ON_GRID, KGrid, Lattice, denominator
-from parbse.crystal.stencil import Stencil
-from parbse.crystal.symmetry import Symmetry, Unfolding
+from parbse.crystal.lattice import Lattice
+from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
+from parbse.kpoints.grid import ON_GRID, KGrid, denominator
+from parbse.kpoints.stencil import Stencil
+from parbse.kpoints.unfolding import Unfolding
 
 
 class QGrid:

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from parbse.coulomb.head import bulk_head, chain_head, sheet_head, thickness_error
 from parbse.crystal.gvectors import locate
-from parbse.crystal.lattice import KGrid
 from parbse.errors import InputError
-from parbse.screening.head import bulk_head, chain_head, sheet_head, thickness_error
+from parbse.kpoints.grid import KGrid
 from parbse.screening.limit import POWERS
 from parbse.screening.table_grid import TableGrid
 

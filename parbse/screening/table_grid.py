@@ -4,12 +4,12 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
+from parbse.coulomb.bare import Coulomb
 from parbse.crystal.gvectors import locate
 from parbse.errors import InputError
-from parbse.screening.coulomb import Coulomb
-from parbse.screening.dyson import hermitian, independent_response, inverse_dielectric
+from parbse.response.dyson import hermitian, independent_response, inverse_dielectric
+from parbse.response.table import DielectricTable
 from parbse.screening.qgrid import QGrid
-from parbse.screening.table import DielectricTable
 
 REMEMBERED = 2**26  # bytes of stored matrices
 NEAR_STEPS = (2.05, 2.2)  # points count as near q = 0 out to here, in longest steps, and fade out between the two

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from parbse.crystal.gvectors import locate
-from parbse.crystal.lattice import KGrid
 from parbse.errors import InputError
+from parbse.kpoints.grid import KGrid
+from parbse.kpoints.unfolding import irreducible, preserving
 from parbse.screening.interaction import Interaction, Limit
 from parbse.screening.interpolation import DielectricInterpolation
 from parbse.screening.limit import table_limit
@@ -48,8 +49,8 @@ def tabulated_interaction(
         qpoints, vectors, symmetry = np.zeros((1, 3)), zero_vectors, table.symmetry
     else:
         interpolation = DielectricInterpolation(coarse, small_q)
-        vectors, symmetry = zero_vectors, table.symmetry.preserving(q_grid)
-        qpoints = coulomb.lattice.shortest(symmetry.irreducible(q_grid))
+        vectors, symmetry = zero_vectors, preserving(table.symmetry, q_grid)
+        qpoints = coulomb.lattice.shortest(irreducible(symmetry, q_grid))
         # Neighbours in this order share the table's points.
         qpoints = qpoints[np.lexsort(np.floor(qpoints @ np.linalg.inv(coarse.grid.steps) + 1e-6).T)]
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parbse.errors import InputError
+from parbse.parallel.communicator import Team
 from parbse.parallel.rows import Rows
-from parbse.parallel.team import Team
 
 Product = Callable[[np.ndarray], np.ndarray]
 

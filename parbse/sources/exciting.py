@@ -8,17 +8,18 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid, Lattice, as_shape
+from parbse.coulomb.bare import Coulomb
+from parbse.crystal.lattice import Lattice, as_shape
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.states import States, across_gap
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.input.text import number
-from parbse.screening.coulomb import Coulomb
-from parbse.screening.table import DielectricTable
+from parbse.kpoints.grid import KGrid
+from parbse.response.table import DielectricTable
 from parbse.sources.arrays import ArrayFile
 from parbse.sources.problem import Problem
 from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
+from parbse.states.states import States, across_gap
 from parbse.units import HARTREE
 
 TEXT_FILES = ("input.xml", "LATTICE.OUT", "KPOINTS_QMT001.OUT", "EIGVAL_QMT001.OUT")

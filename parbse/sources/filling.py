@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parbse.crystal.bands import ZERO_GAP
-from parbse.crystal.states import States
 from parbse.errors import InputError
+from parbse.states.states import States
+from parbse.states.window import ZERO_GAP
 
 DEFAULT_BANDS = 4  # on each side of the gap, and twice as many spinors
 CHANNELS = {1: (0,), 2: (1, -1)}  # by their number

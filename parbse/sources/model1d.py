@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from pyfftw.interfaces.numpy_fft import rfft
 
-from parbse.crystal.lattice import KGrid, Lattice
-from parbse.crystal.states import States
+from parbse.coulomb.bare import Coulomb
+from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
+from parbse.kpoints.grid import KGrid
 from parbse.parallel.memory import require
 from parbse.parallel.partition import chunks
-from parbse.screening.coulomb import Coulomb
 from parbse.screening.interaction import Interaction, Limit
 from parbse.sources.problem import Problem
+from parbse.states.states import States
 from parbse.units import HARTREE
 
 VALENCE, CONDUCTION = 4, 5

@@ -10,7 +10,7 @@ import numpy as np
 from parbse.crystal.comparison import check_same_crystal
 from parbse.errors import InputError
 from parbse.input.settings import SOURCE_KEYS, Settings, Source
-from parbse.screening.table import DielectricTable
+from parbse.response.table import DielectricTable
 from parbse.sources.abinit.header import AbinitFile
 from parbse.sources.abinit.screening import read_screening
 from parbse.sources.abinit.wavefunctions import read_abinit

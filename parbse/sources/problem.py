@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from parbse.crystal.quasiparticles import EnergyTable
-from parbse.crystal.states import Crystal
+from parbse.gw.table import EnergyTable
+from parbse.response.table import DielectricTable
 from parbse.screening.interaction import Interaction
-from parbse.screening.table import DielectricTable
+from parbse.states.crystal import Crystal
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.crystal.quasiparticles import EnergyTable
 from parbse.errors import InputError
+from parbse.gw.table import EnergyTable
 from parbse.input.text import number, read_text
 from parbse.units import HARTREE
 

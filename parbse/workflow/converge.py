@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 
 from parbse.accuracy.extrapolation import extrapolated
-from parbse.crystal.lattice import FINEST, Shape
+from parbse.accuracy.series import growing_grids
+from parbse.crystal.lattice import Shape
+from parbse.dft.interpolator import Maker
 from parbse.errors import InputError
 from parbse.input.settings import Settings
-from parbse.kpoints.choice import Maker
-from parbse.kpoints.series import growing_grids
+from parbse.kpoints.grid import FINEST
 from parbse.output import convergence
 from parbse.output.convergence import Row
 from parbse.output.polarisation import OFF_DIAGONAL
 from parbse.output.result import Result
+from parbse.parallel.communicator import Team
 from parbse.parallel.files import atomically
-from parbse.parallel.team import Team
 from parbse.sources.opening import open_problem
 from parbse.workflow.folder import Folder
 from parbse.workflow.job import Job, Series

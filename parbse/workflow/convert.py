@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from parbse.crystal.bands import choose_windows
 from parbse.errors import InputError
 from parbse.input.settings import Settings
 from parbse.output.storage import creating
@@ -13,6 +12,7 @@ from parbse.screening.interaction import Interaction
 from parbse.sources.hdf5.reader import FORMAT, VERSION
 from parbse.sources.hdf5.writer import write_problem
 from parbse.sources.opening import data_files, open_problem
+from parbse.states.window import choose_windows
 from parbse.workflow.prepare import with_defaults
 
 

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid
-from parbse.crystal.momentum import Transfers
+from parbse.coulomb.bare import Coulomb
 from parbse.errors import InputError
 from parbse.hamiltonian.build import precision
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Spaces
 from parbse.input.settings import Settings
+from parbse.kpoints.grid import KGrid
 from parbse.kpoints.path import Stop, stops
 from parbse.output import dispersion as files
-from parbse.parallel.team import Team
-from parbse.screening.coulomb import Coulomb
+from parbse.parallel.communicator import Team
 from parbse.sources.opening import data_files
+from parbse.states.transfers import Transfers
+from parbse.system.dipoles import dipoles, direction_of
 from parbse.units import HARTREE
-from parbse.workflow.dipoles import dipoles, direction_of
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.identity import digest, fingerprint
 from parbse.workflow.job import Job

@@ -14,9 +14,9 @@ from parbse.errors import InputError
 from parbse.output import storage, tables
 from parbse.output.result import Result
 from parbse.output.spread import Spread, fill, reserve
+from parbse.parallel.communicator import Team
 from parbse.parallel.files import atomically
 from parbse.parallel.lock import lock
-from parbse.parallel.team import Team
 from parbse.workflow.state import State
 
 if TYPE_CHECKING:

@@ -8,16 +8,16 @@ import numpy as np
 from parbse.accuracy.search import STEPS
 from parbse.accuracy.sizes import Fits
 from parbse.errors import InputError
+from parbse.parallel.communicator import Team
 from parbse.parallel.memory import size_text
 from parbse.parallel.process_grid import crew_size
-from parbse.parallel.team import Team
-from parbse.screening.rpa.calculation import BATCH_BYTES
-from parbse.screening.rpa.plan import Plan
+from parbse.response.calculation import BATCH_BYTES
+from parbse.response.plan import Plan
+from parbse.system.symmetry import with_symmetry
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 from parbse.workflow.report import description
 from parbse.workflow.resources import BASE, demand
-from parbse.workflow.symmetry import with_symmetry
 
 
 def info_text(keys: Mapping[str, Any], ranks: int, hosts: int, team: Team) -> str:

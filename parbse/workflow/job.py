@@ -13,38 +13,38 @@ from parbse.accuracy.grid import Echo
 from parbse.accuracy.probes import Probed
 from parbse.accuracy.search import PointSearch
 from parbse.accuracy.sizes import sizes_of
-from parbse.crystal.lattice import KGrid
-from parbse.crystal.transitions import Transitions
+from parbse.dft.interpolator import Maker
 from parbse.errors import InputError
 from parbse.hamiltonian.build import build, precision
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space, Spaces
 from parbse.input.settings import Settings
-from parbse.kpoints.choice import Maker
+from parbse.kpoints.grid import KGrid
 from parbse.output.polarisation import Components, Vector, unit
 from parbse.output.result import Result
 from parbse.output.tables import summary_text
+from parbse.parallel.communicator import Team
 from parbse.parallel.rows import Rows
-from parbse.parallel.team import Team
-from parbse.screening.rpa.plan import Plan
-from parbse.screening.table import DielectricTable
+from parbse.response.plan import Plan
+from parbse.response.table import DielectricTable
+from parbse.response.transitions import Transitions
 from parbse.solvers.adapter import as_operator
 from parbse.sources.opening import data_files
 from parbse.sources.problem import Problem
-from parbse.system import System
+from parbse.system.dipoles import dipoles, direction_of
+from parbse.system.distributed import DistributedSystem
+from parbse.system.momenta import Momenta
+from parbse.system.symmetry import with_symmetry
 from parbse.workflow import report
-from parbse.workflow.dipoles import dipoles, direction_of
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.folder import Folder
 from parbse.workflow.identity import fingerprint
-from parbse.workflow.momentum import Momenta
 from parbse.workflow.prepare import default_directions, prepare
 from parbse.workflow.resources import affords, check_memory, check_model_size
 from parbse.workflow.revisions import correction_since
 from parbse.workflow.rpa import screening_stage
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State
-from parbse.workflow.symmetry import with_symmetry
 from parbse.workflow.verdict import lowest_profile
 
 GENERIC_POLARISATION: Vector = (0.64, 0.6, 0.48)
@@ -178,7 +178,7 @@ class Job:
                 state.left_out = None
         return self._solve(plain)
 
-    def _probed(self, system: System) -> list[Probed]:
+    def _probed(self, system: DistributedSystem) -> list[Probed]:
         """The spaces that the usual polarisations reach, and if excitons are wanted, the dark ones too."""
         spaces, dipoles_xn = self._spaces, self._dipoles_xn
         if system is not self.system:
@@ -210,7 +210,7 @@ class Job:
             self.folder = Folder(self._output, Settings.from_keys(self._keys).checkpoint.interval, self.team)
         return self.folder
 
-    def _solve(self, system: System) -> SpectrumStage:
+    def _solve(self, system: DistributedSystem) -> SpectrumStage:
         state, team, wanted = self.state, self.team, self.settings.excitons
         self.system, self._spaces = system, Spaces(system, precision(self.settings), team)
         spectrum = SpectrumStage(self.settings.spectrum, system, state, team.monitor)

@@ -15,10 +15,10 @@ from parbse.output.optics import absorbance
 from parbse.output.result import Result
 from parbse.output.storage import RESULT_FORMAT, read_result, reading
 from parbse.output.weights import Level, valleys_figure, weights_figure
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 from parbse.sources.opening import data_files
 from parbse.sources.tables import read_measured
-from parbse.system import System
+from parbse.system.system import System
 from parbse.units import BOHR
 from parbse.workflow.identity import fingerprint
 from parbse.workflow.prepare import prepare

@@ -8,30 +8,31 @@ from typing import Any
 import numpy as np
 
 from parbse import limits
-from parbse.crystal import bands
-from parbse.crystal.convergence import check_states
-from parbse.crystal.lattice import KGrid
+from parbse.coulomb.bare import Coulomb
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.orbitals import Orbitals
-from parbse.crystal.portion import Portion
 from parbse.crystal.symmetry import Symmetry
+from parbse.dft.interpolator import Maker, wanted_grid
 from parbse.errors import InputError
 from parbse.input.settings import Kpoints, Settings
-from parbse.kpoints.choice import Maker, wanted_grid
+from parbse.kpoints.grid import KGrid
+from parbse.kpoints.unfolding import preserving
+from parbse.parallel.communicator import Team
 from parbse.parallel.memory import require
 from parbse.parallel.process_grid import ProcessGrid
-from parbse.parallel.team import Team
+from parbse.response.plan import Plan
+from parbse.response.refinement import dense_grid
+from parbse.response.table import DielectricTable
 from parbse.screening.choice import check_screening, choose_interaction, default_model, wanted_coulomb
-from parbse.screening.coulomb import Coulomb
 from parbse.screening.interaction import Interaction
-from parbse.screening.rpa.plan import Plan
-from parbse.screening.rpa.refinement import dense_grid
-from parbse.screening.table import DielectricTable
 from parbse.sources.opening import open_problem
 from parbse.sources.problem import Problem
-from parbse.system import System
+from parbse.states.checks import check_states
+from parbse.states.orbitals import Orbitals
+from parbse.states.window import choose_windows
+from parbse.system.distributed import DistributedSystem
+from parbse.system.momenta import Momenta, wanted_momenta
+from parbse.system.system import System
 from parbse.units import HARTREE
-from parbse.workflow.momentum import Momenta, wanted_momenta
 from parbse.workflow.resources import check_grid_size
 from parbse.workflow.window import on_grid
 
@@ -59,7 +60,7 @@ def prepare(
     screened: bool = True,
     maker: Maker | None = None,
     path: Momenta | None = None,
-) -> tuple[Settings, System]:
+) -> tuple[Settings, DistributedSystem]:
     """`rpa` computes that screening; without it, a rough W stands in. Without `screened` there is no W at all.
 
     Whatever can be refused is refused before the RPA starts.
@@ -78,7 +79,7 @@ def prepare(
             f"a finite momentum needs band energies, but {stored.states.name} gives only their differences at each "
             "k-point. Add the run's EIGVAL_QMT001.OUT and input.xml to its folder."
         )
-    windows = bands.choose_windows(stored, settings.bands.valence, settings.bands.conduction)
+    windows = choose_windows(stored, settings.bands.valence, settings.bands.conduction)
     band_warnings = team.from_root(lambda: check_states(stored, windows))
     check_screening(settings, stored, stored.screening, coulomb)
     exchange, direct, table = settings.kernel.exchange, settings.kernel.direct and screened, stored.screening
@@ -110,16 +111,15 @@ def prepare(
     chosen_shift = settings.kernel.head_shift
     head_shift = interaction.head_shift if chosen_shift is None else chosen_shift / HARTREE
     coupling = settings.kernel.coupling and (exchange or direct)
-    symmetry = problem.symmetry.preserving(problem.grid, energies_kn if problem.energies else None)
-    portion = Portion.of(problem, ProcessGrid(team, problem.grid.size))
+    symmetry = preserving(problem.symmetry, problem.grid, energies_kn if problem.energies else None)
     system = System(
-        problem, orbitals, interaction, symmetry, energies_kn, head_shift * direct, exchange, direct, coupling, portion
+        problem, orbitals, interaction, symmetry, energies_kn, head_shift * direct, exchange, direct, coupling
     )
     if momenta.any():  # a path is probed at its middle
         system = replace(system, symmetry=Symmetry(), momentum=momenta[len(momenta) // 2], momenta=momenta)
     for warning in (*interaction.warnings, *_warnings(settings, system)):
         team.monitor.warn(warning)
-    return settings, system
+    return settings, DistributedSystem.of(system, ProcessGrid(team, problem.grid.size))
 
 
 def _checked_grid(settings: Settings, stored: Problem, team: Team) -> KGrid:

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from parbse.crystal.magnet import band_labels
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
 from parbse.output.optics import absorbance
 from parbse.output.result import Excitons, Result
 from parbse.output.screening import screening_summary, screening_text
 from parbse.output.storage import VERSION
+from parbse.parallel.communicator import Team
 from parbse.parallel.memory import peak_memory
 from parbse.parallel.monitor import Monitor
-from parbse.parallel.team import Team
-from parbse.system import System
+from parbse.states.magnet import band_labels
+from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 from parbse.version import __version__
 from parbse.workflow.spectrum import SpectrumStage
@@ -40,7 +40,7 @@ class Effort:
         )
 
 
-def description(settings: Settings, system: System, ranks: int) -> str:
+def description(settings: Settings, system: DistributedSystem, ranks: int) -> str:
     kernel, window = settings.kernel.interaction, system.window
     if system.filling == 1:  # singlets and triplets mix
         kernel = {"singlet": "with exchange", "triplet": "without exchange"}.get(kernel, kernel)
@@ -59,7 +59,7 @@ def description(settings: Settings, system: System, ranks: int) -> str:
     return "\n".join([*lines, screening_text(system)])
 
 
-def _spin(system: System) -> str:
+def _spin(system: DistributedSystem) -> str:
     return "collinear" if system.problem.states.channel else "spinors" if system.components == 2 else "none"
 
 
@@ -86,7 +86,7 @@ def usage(team: Team) -> dict[str, Any]:
 
 def result(
     settings: Settings,
-    system: System,
+    system: DistributedSystem,
     state: State,
     spectrum: SpectrumStage,
     profile: Profile | None,

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from parbse.accuracy.probes import LOW_STATES, PEAKS
-from parbse.crystal.lattice import KGrid
-from parbse.crystal.states import States
 from parbse.errors import InputError
 from parbse.hamiltonian.build import precision
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, fit_sides, layout_of
 from parbse.input.settings import Settings
+from parbse.kpoints.grid import KGrid
 from parbse.kpoints.patch import Patch
+from parbse.parallel.communicator import Team
 from parbse.parallel.memory import headroom, require, resident_memory, size_text
-from parbse.parallel.team import Team
 from parbse.solvers.davidson import GUARD, basis_size
 from parbse.sources.model1d import CONDUCTION, VALENCE, Model1D
-from parbse.system import System
+from parbse.states.states import States
+from parbse.system.distributed import DistributedSystem
 
 BASE = 270e6  # Python, the libraries, the compiled kernels and the fit's sample
 PER_KPOINT = 150  # bytes of the tables that every rank has of the grid
@@ -39,7 +39,7 @@ class Demand:
         return BASE + 4 * CHUNK_BYTES + self.table + self.orbitals + self.vectors
 
 
-def demand(settings: Settings, system: System, sizes: Mapping[str, int], ranks: int, slabs: int) -> Demand:
+def demand(settings: Settings, system: DistributedSystem, sizes: Mapping[str, int], ranks: int, slabs: int) -> Demand:
     """`slabs` of the ranks form a crew."""
     window, points, dimension = system.window, system.grid.size, system.dimension
     kernel, solver = precision(settings).itemsize, 8 if system.orbitals.real else 16
@@ -110,14 +110,14 @@ def check_grid_size(settings: Settings, grid: KGrid, states: States, team: Team)
     require(size, f"the tables and vectors of the {grid} k-grid", remedy, team.neighbours)
 
 
-def affords(settings: Settings, team: Team, system: System, sizes: Mapping[str, int]) -> bool:
+def affords(settings: Settings, team: Team, system: DistributedSystem, sizes: Mapping[str, int]) -> bool:
     budget = _budget(team)[0]
     return team.from_root(
         lambda: demand(settings, system, sizes, team.size, system.portion.ranks.slabs).total <= budget
     )
 
 
-def check_memory(settings: Settings, system: System, sizes: Mapping[str, int], team: Team) -> None:
+def check_memory(settings: Settings, system: DistributedSystem, sizes: Mapping[str, int], team: Team) -> None:
     if settings.isdf.method == "none" and system.dimension > DENSE_LIMIT:
         raise InputError(
             f'isdf.method = "none" builds the dense matrix, and is for up to {DENSE_LIMIT:,} transitions. '

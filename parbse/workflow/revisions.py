@@ -4,10 +4,10 @@ import numpy as np
 
 from parbse.crystal.bases import reducing
 from parbse.input.settings import Settings
+from parbse.response.table import DielectricTable
 from parbse.screening.anisotropy import anisotropies
-from parbse.screening.table import DielectricTable
 from parbse.screening.table_grid import TableGrid
-from parbse.system import System
+from parbse.system.system import System
 
 
 def correction_since(revision: int, settings: Settings, system: System) -> str | None:

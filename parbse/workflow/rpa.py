@@ -5,16 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid
+from parbse.dft.interpolator import Maker
 from parbse.errors import InputError
-from parbse.kpoints.choice import Maker
+from parbse.kpoints.grid import KGrid
 from parbse.output import storage
+from parbse.parallel.communicator import Team
 from parbse.parallel.files import atomically
-from parbse.parallel.team import Team
-from parbse.screening.rpa.calculation import Progress, as_table, rpa_table
-from parbse.screening.rpa.plan import Plan
-from parbse.screening.rpa.refinement import nearest_stars, refinement
-from parbse.screening.table import DielectricTable, overlaid
+from parbse.response.calculation import Progress, as_table, rpa_table
+from parbse.response.plan import Plan
+from parbse.response.refinement import nearest_stars, refinement
+from parbse.response.table import DielectricTable, overlaid
 from parbse.sources.hdf5 import screening as stored
 from parbse.sources.hdf5.common import write_crystal
 from parbse.sources.problem import Problem

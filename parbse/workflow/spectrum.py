@@ -14,7 +14,7 @@ from parbse.output.result import Excitons
 from parbse.parallel.monitor import Monitor
 from parbse.solvers.lanczos import Chain
 from parbse.solvers.operator import Operator
-from parbse.system import System
+from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 from parbse.workflow.state import State
 
@@ -25,7 +25,7 @@ WARNING_FACTOR = 5  # of the tolerance
 
 
 class SpectrumStage:
-    def __init__(self, settings: Spectrum, system: System, state: State, monitor: Monitor) -> None:
+    def __init__(self, settings: Spectrum, system: DistributedSystem, state: State, monitor: Monitor) -> None:
         self._settings, self._system, self._state, self._monitor = settings, system, state, monitor
         low, high = settings.range
         self.energy = low + settings.step * np.arange(math.floor((high - low) / settings.step + 1e-6) + 1)

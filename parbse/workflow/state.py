@@ -7,14 +7,14 @@ import h5py
 import numpy as np
 
 from parbse.accuracy.search import Progress
-from parbse.crystal.transitions import Transitions
 from parbse.isdf.fit import Fit
 from parbse.output.polarisation import Vector
 from parbse.output.result import Excitons
 from parbse.output.spread import Spread, read_block
 from parbse.output.storage import read_fields, write_fields
+from parbse.parallel.communicator import Team
 from parbse.parallel.rows import Rows
-from parbse.parallel.team import Team
+from parbse.response.transitions import Transitions
 from parbse.solvers.lanczos import Chain
 
 # Raised whenever a correction changes the Hamiltonian of unchanged input. A file without one has 1.

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parbse.accuracy.grid import exciton_error
-from parbse.accuracy.rim import lost_binding, rim_energy
+from parbse.accuracy.patch import lost_binding, rim_energy
 from parbse.kpoints.patch import Patch
 from parbse.output.result import Excitons
 from parbse.parallel.monitor import Monitor
-from parbse.system import System
+from parbse.system.distributed import DistributedSystem
 from parbse.units import BOHR, HARTREE
 from parbse.workflow.spectrum import SpectrumStage
 
@@ -26,7 +26,7 @@ class Profile(NamedTuple):
     transition_k: np.ndarray  # the mean energy, in Ha
 
 
-def lowest_profile(system: System, excitons: Excitons | None) -> Profile | None:
+def lowest_profile(system: DistributedSystem, excitons: Excitons | None) -> Profile | None:
     """All ranks call it, with the amplitudes at their own k-points."""
     if excitons is None or excitons.x is None or not len(excitons.energy):
         return None
@@ -41,7 +41,7 @@ def lowest_profile(system: System, excitons: Excitons | None) -> Profile | None:
 
 
 def kpoints_summary(
-    system: System, spectrum: SpectrumStage, excitons: Excitons, profile: Profile | None, monitor: Monitor
+    system: DistributedSystem, spectrum: SpectrumStage, excitons: Excitons, profile: Profile | None, monitor: Monitor
 ) -> dict[str, Any]:
     grid, expansion = system.grid, system.problem.states.expansion
     summary: dict[str, Any] = {"grid_error": None, "made_bands": None, "patch": None}
@@ -64,7 +64,7 @@ def kpoints_summary(
 
 
 def _grid_error(
-    system: System, spectrum: SpectrumStage, excitons: Excitons, profile: Profile | None, valid_below: float
+    system: DistributedSystem, spectrum: SpectrumStage, excitons: Excitons, profile: Profile | None, valid_below: float
 ) -> dict[str, Any]:
     grid, error, trusted = system.grid, None, None
     shift_error = system.direct * HARTREE * system.interaction.head_error / system.volume

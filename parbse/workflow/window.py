@@ -6,18 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from parbse.crystal import bands
-from parbse.crystal.bands import Window
-from parbse.crystal.lattice import KGrid
-from parbse.crystal.magnet import band_order, joined
-from parbse.crystal.quasiparticles import quasiparticle_energies
-from parbse.crystal.states import Crystal
+from parbse.accuracy.bands import grid_warnings
+from parbse.dft.interpolator import Maker
 from parbse.errors import InputError
+from parbse.gw.interpolation import quasiparticle_energies
+from parbse.gw.scissor import corrected
 from parbse.input.settings import Bands, Settings
-from parbse.kpoints.choice import Maker
-from parbse.kpoints.doubts import grid_warnings
-from parbse.parallel.team import Team
+from parbse.kpoints.grid import KGrid
+from parbse.parallel.communicator import Team
 from parbse.sources.problem import Problem
+from parbse.states.crystal import Crystal
+from parbse.states.magnet import band_order, joined
+from parbse.states.window import ZERO_GAP, Window, choose_window, degeneracy_warnings
 from parbse.units import HARTREE
 
 
@@ -29,9 +29,9 @@ def on_grid(
     for coarse, window in zip(stored.channels, windows, strict=True):
         make = partial(maker.on, coarse, wanted=window.bands, tolerance=settings.kpoints.band_tolerance)
         channels.append(fine := make(grid))
-        bands.choose_window(fine.states, window.valence, window.conduction)  # a finer grid may show that it is a metal
+        choose_window(fine.states, window.valence, window.conduction)  # a finer grid may show that it is a metal
         energies.append(_energies(fine, window, make, team))
-        warnings += bands.degeneracy_warnings(fine.states if grid.whole is not grid else coarse.states, window)
+        warnings += degeneracy_warnings(fine.states if grid.whole is not grid else coarse.states, window)
     states, window = joined(list(channels), windows)
     problem = replace(stored, grid=grid, states=states, down=None, origin=stored) if stored.down else channels[0]
     energies_kn = _corrected(settings.bands, problem, window, np.hstack(energies)[:, band_order(windows)])
@@ -58,10 +58,10 @@ def _corrected(chosen: Bands, problem: Problem, window: Window, energies_kn: np.
             f"a stretch needs band energies, but {problem.states.name} gives only their differences. "
             "Add the run's EIGVAL_QMT001.OUT and input.xml to its folder, or use bands.energies."
         )
-    energies_kn = bands.corrected(energies_kn, window, chosen.scissor / HARTREE, stretch)
+    energies_kn = corrected(energies_kn, window, chosen.scissor / HARTREE, stretch)
     if np.abs(energies_kn).max() > 1e6:
         raise InputError("the quasiparticle energies exceed a million Hartree. Check the keys of [bands].")
-    if (gap := window.gap_k(energies_kn).min()) < -bands.ZERO_GAP:
+    if (gap := window.gap_k(energies_kn).min()) < -ZERO_GAP:
         raise InputError(
             f"the quasiparticle energies put an empty band {-gap * HARTREE:.3f} eV below an occupied one. "
             "Check bands.scissor and bands.energies."

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from parbse.input.reader import read_input
-from parbse.parallel.team import Team
+from parbse.parallel.communicator import Team
 from parbse.workflow.job import Job
 from parbse.workflow.report import usage
 

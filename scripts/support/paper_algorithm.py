@@ -11,7 +11,7 @@ import pyfftw
 from parbse.crystal.lattice import as_shape, cells
 from parbse.hamiltonian.points import with_exact_overlaps
 from parbse.isdf.fit import Fit
-from parbse.system import System
+from parbse.system.distributed import DistributedSystem
 
 
 class PaddedTransforms:
@@ -34,7 +34,7 @@ class PaddedTransforms:
         return time.perf_counter() - began
 
 
-def direct_term(system: System, valence: Fit, conduction: Fit, x_kvc: np.ndarray) -> np.ndarray:
+def direct_term(system: DistributedSystem, valence: Fit, conduction: Fit, x_kvc: np.ndarray) -> np.ndarray:
     """W_A X, for a small problem: the padded W̃ of all pairs is held at once."""
     grid, mesh, window = system.grid, system.orbitals.mesh, system.window
     transforms, inside = PaddedTransforms(grid.shape), tuple(map(slice, grid.shape))
@@ -61,7 +61,7 @@ def direct_term(system: System, valence: Fit, conduction: Fit, x_kvc: np.ndarray
     return y_kvc
 
 
-def _screened_by_difference(system: System, valence: Fit, conduction: Fit) -> np.ndarray:
+def _screened_by_difference(system: DistributedSystem, valence: Fit, conduction: Fit) -> np.ndarray:
     """W̃_{k-k'}(μ, ν) on the padded grid of differences."""
     grid, interaction = system.interaction.grid, system.interaction
     padded = as_shape([2 * length for length in grid.shape])

@@ -17,10 +17,11 @@ from scipy.optimize import nnls
 from parbse.accuracy.probes import LOW_STATES, PEAKS
 from parbse.accuracy.search import FEWER
 from parbse.accuracy.subgrid import FEWEST_KPOINTS
-from parbse.crystal.lattice import KGrid
-from parbse.crystal.portion import star_owners
 from parbse.crystal.symmetry import Symmetry
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, most_ways
+from parbse.kpoints.grid import KGrid
+from parbse.kpoints.local import star_owners
+from parbse.kpoints.unfolding import irreducible, unfold
 
 # Assumed of the cluster.
 BANDWIDTH = 10e9  # bytes a second out of a host
@@ -144,8 +145,8 @@ def _held(symmetry: Symmetry, side: int, ranks: int, crew: int) -> tuple[int, in
 
 @cache
 def _stars(symmetry: Symmetry, side: int) -> tuple[np.ndarray, np.ndarray]:
-    stored_px = symmetry.irreducible(grid := KGrid((side,) * 3))
-    return stored_px, np.bincount(symmetry.unfold(stored_px, grid).parent)
+    stored_px = irreducible(symmetry, grid := KGrid((side,) * 3))
+    return stored_px, np.bincount(unfold(symmetry, stored_px, grid).parent)
 
 
 class Model:

@@ -18,13 +18,13 @@ import numpy as np
 
 import parbse
 from parbse.crystal.gvectors import locate
-from parbse.crystal.projectors import NUDGE, Projectors
+from parbse.dft.projectors import NUDGE, Projectors
 from parbse.input.reader import read_input
 from parbse.input.settings import Settings
-from parbse.parallel.team import Team
-from parbse.screening.rpa.calculation import Progress, rpa_table
-from parbse.screening.rpa.plan import Plan
-from parbse.screening.table import DielectricTable
+from parbse.parallel.communicator import Team
+from parbse.response.calculation import Progress, rpa_table
+from parbse.response.plan import Plan
+from parbse.response.table import DielectricTable
 from parbse.screening.table_grid import TableGrid
 from parbse.sources.opening import open_problem
 from parbse.units import HARTREE

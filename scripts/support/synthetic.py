@@ -14,8 +14,10 @@ import h5py
 import numpy as np
 import scipy.linalg
 
-from parbse.crystal.lattice import KGrid, Lattice, Shape
+from parbse.crystal.lattice import Lattice, Shape
 from parbse.crystal.symmetry import Symmetry
+from parbse.kpoints.grid import KGrid
+from parbse.kpoints.unfolding import irreducible
 from parbse.units import HARTREE
 
 SIDE = 6.746  # of diamond
@@ -111,7 +113,7 @@ def write_synthetic(folder: Path, shape: Shape, crystal: Synthetic = DIAMOND) ->
     if stem.with_suffix(".toml").exists():
         return stem.with_suffix(".toml")
     lattice, symmetry, radius = crystal.lattice, crystal.symmetry, np.sqrt(2 * crystal.cutoff)
-    kpoints, bands = lattice.shortest(symmetry.irreducible(KGrid(shape))), crystal.occupied + crystal.empty + 2
+    kpoints, bands = lattice.shortest(irreducible(symmetry, KGrid(shape))), crystal.occupied + crystal.empty + 2
     sphere = lattice.sphere(radius + lattice.length(kpoints).max())
     potential = crystal.potential(sphere[:, None] - sphere)
     bases = [np.flatnonzero(lattice.length(k + sphere) < radius) for k in kpoints]

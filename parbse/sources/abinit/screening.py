@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from parbse.coulomb.bare import Coulomb
 from parbse.errors import InputError
-from parbse.screening.coulomb import Coulomb
-from parbse.screening.table import DielectricTable
+from parbse.response.table import DielectricTable
 from parbse.sources.abinit.header import AbinitFile
 
 # Values of gw_icutcoul. The bulk ones differ only in how ABINIT's own self-energy treats q = 0.

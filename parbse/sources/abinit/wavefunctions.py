@@ -9,15 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from parbse.crystal.comparison import check_same_crystal
-from parbse.crystal.convergence import non_collinear
-from parbse.crystal.lattice import KGrid, as_shape
-from parbse.crystal.magnet import other_sublattice
-from parbse.crystal.products import momentum
-from parbse.crystal.states import States, across_gap
+from parbse.crystal.lattice import as_shape
 from parbse.errors import InputError
+from parbse.kpoints.grid import KGrid
 from parbse.sources.abinit.header import AbinitFile
 from parbse.sources.filling import CHANNELS, default_window, electrons_by_spin, occupied_bands
 from parbse.sources.problem import Problem
+from parbse.states.checks import non_collinear
+from parbse.states.magnet import other_sublattice
+from parbse.states.products import momentum
+from parbse.states.states import States, across_gap
 
 DEFAULT_BUFFER = 2  # ABINIT's nbdbuf in a band-structure run
 BY_OCCUPATION = -101  # ABINIT 10's nbdbuf that weights residuals by occupation, so that empty bands do not count

@@ -6,16 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from parbse import limits
-from parbse.crystal.lattice import KGrid, Lattice, as_shape, tidy_shift
+from parbse.crystal.lattice import Lattice, as_shape
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.projectors import HIGHEST_L, Projectors, Species
-from parbse.crystal.quasiparticles import EnergyTable
-from parbse.crystal.states import States, across_gap
+from parbse.dft.projectors import HIGHEST_L, Projectors, Species
+from parbse.gw.table import EnergyTable
+from parbse.kpoints.grid import KGrid, tidy_shift
 from parbse.sources.filling import window_keys
 from parbse.sources.hdf5.common import CheckedFile, read_crystal
 from parbse.sources.hdf5.screening import read_table
 from parbse.sources.problem import Problem
 from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
+from parbse.states.states import States, across_gap
 from parbse.units import HARTREE
 
 FORMAT, VERSION = "parbse-problem", 2  # without spin, a file is still of version 1

@@ -6,11 +6,11 @@ import h5py
 import numpy as np
 
 from parbse import limits
+from parbse.coulomb.bare import Coulomb
 from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
-from parbse.screening.coulomb import Coulomb
-from parbse.screening.table import DielectricTable, OpticalLimit, overlaid
+from parbse.response.table import DielectricTable, OpticalLimit, overlaid
 from parbse.sources.hdf5.common import CheckedFile, read_crystal, read_symmetry, rows
 
 NAME, FORMAT, VERSION = "screening.h5", "parbse-screening", 1

@@ -6,15 +6,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from parbse.crystal.bands import Window
 from parbse.crystal.mesh import Mesh
-from parbse.crystal.polarisability import dipole_polarisability
 from parbse.input.settings import Settings
-from parbse.screening.table import DielectricTable
+from parbse.response.polarisability import dipole_polarisability
+from parbse.response.table import DielectricTable
 from parbse.sources.hdf5.common import rows, write_crystal
 from parbse.sources.hdf5.reader import DOWN
 from parbse.sources.hdf5.screening import write_table
 from parbse.sources.problem import Problem
+from parbse.states.window import Window
 from parbse.units import HARTREE
 
 

@@ -7,15 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.crystal.lattice import KGrid, as_shape
-from parbse.crystal.projectors import Projectors
-from parbse.crystal.states import States
+from parbse.crystal.lattice import as_shape
+from parbse.dft.projectors import Projectors
 from parbse.errors import InputError
+from parbse.kpoints.grid import KGrid
+from parbse.kpoints.unfolding import filled_grid
 from parbse.sources.filling import CHANNELS, default_window, electrons_by_spin, occupied_bands
 from parbse.sources.problem import Problem
 from parbse.sources.qe.schema import NAME, Run, read_run
 from parbse.sources.qe.upf import read_upf
 from parbse.sources.qe.wavefunctions import check_files, orbital_paths, read_plane_waves
+from parbse.states.states import States
 
 STEMS = {0: "wfc", 1: "wfcup", -1: "wfcdw"}
 
@@ -81,6 +83,6 @@ def _grid(run: Run, name: str) -> KGrid:
     """That of K_POINTS automatic, or the one that a list of points and their images fill."""
     if run.monkhorst_pack is not None and min(run.monkhorst_pack[0]) > 0:
         return KGrid(as_shape(run.monkhorst_pack[0]), tuple(run.monkhorst_pack[1]))
-    if (grid := run.symmetry.filled_grid(run.kpoints)) is not None:
+    if (grid := filled_grid(run.symmetry, run.kpoints)) is not None:
         return grid
     raise InputError(f"the k-points of {name} are a list or a path that fills no grid. Use K_POINTS automatic.")

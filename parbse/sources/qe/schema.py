@@ -8,11 +8,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from parbse import limits
-from parbse.crystal.convergence import non_collinear
 from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.parallel.memory import require
+from parbse.states.checks import non_collinear
 
 NAME = "data-file-schema.xml"
 _META_GGA = r"(?i)SCAN|TPSS|M06|TB09|MGGA|XC(-\d{3}[IL]){4}-(?!000)"

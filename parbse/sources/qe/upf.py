@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.crystal.projectors import HIGHEST_L, Species
+from parbse.dft.projectors import HIGHEST_L, Species
 from parbse.errors import InputError
 from parbse.input.text import read_text
 

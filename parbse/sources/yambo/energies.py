@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.crystal.quasiparticles import EnergyTable
-from parbse.crystal.states import Crystal
 from parbse.errors import InputError
+from parbse.gw.table import EnergyTable
 from parbse.sources.yambo.save import Database, Save, check_same_run, save_beside
+from parbse.states.crystal import Crystal
 
 ROLE = "bands.energies"
 

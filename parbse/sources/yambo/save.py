@@ -6,10 +6,10 @@ import numpy as np
 
 from parbse.crystal.comparison import check_same_crystal
 from parbse.crystal.lattice import Lattice
-from parbse.crystal.states import Crystal
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.sources.arrays import ArrayFile
+from parbse.states.crystal import Crystal
 from parbse.units import HARTREE
 
 SAME_RUN = 0.05 / HARTREE  # band energies of one ground state, made twice on different grids, agree better

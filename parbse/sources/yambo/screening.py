@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.crystal.states import Crystal
+from parbse.coulomb.bare import Coulomb
 from parbse.errors import InputError
-from parbse.screening.coulomb import Coulomb
-from parbse.screening.dyson import hermitian
-from parbse.screening.table import DielectricTable
+from parbse.response.dyson import hermitian
+from parbse.response.table import DielectricTable
 from parbse.sources.yambo.save import Database, Save
+from parbse.states.crystal import Crystal
 
 ROLE = "source.screening"
 NAMES = ("ndb.em1s", "ndb.pp")

@@ -1,0 +1,40 @@
+"""The growing grids of `parbse converge`."""
+
+import math
+from collections.abc import Iterator
+
+from parbse.accuracy.bands import SAME_GAP
+from parbse.crystal.lattice import Shape, as_shape
+from parbse.dft.interpolator import can_make
+from parbse.states.crystal import Crystal
+
+GROWTH = 1.3  # of a side, at least
+SPECIAL = 6  # sides keep these factors, and so the corners and edges of the zone
+
+
+def growing_grids(crystal: Crystal, first: Shape | None) -> Iterator[Shape]:
+    if can_make(crystal):
+        return _made(crystal.grid.shape, first or crystal.grid.shape)
+    return (part for part in _parts(crystal) if math.prod(part) >= math.prod(first or ()))
+
+
+def _made(stored: Shape, first: Shape) -> Iterator[Shape]:
+    from scipy.fft import next_fast_len
+
+    common = math.gcd(*(side for side in first if side > 1))
+    multiple = start = common // math.gcd(common, SPECIAL)
+    while multiple:
+        # The run's own grid is passed over: it alone would use the screening without its correction at small q.
+        if (grid := as_shape([side // start * multiple if side > 1 else 1 for side in first])) != stored:
+            yield grid
+        multiple = next_fast_len(math.ceil(GROWTH * multiple), real=True)
+
+
+def _parts(crystal: Crystal) -> Iterator[Shape]:
+    """Of the stored grid, and last that itself. One that misses the smallest gap would only mislead."""
+    grid, gap_k = crystal.grid, crystal.gap_k[crystal.unfolding.parent]
+    common = math.gcd(*(side for side in grid.shape if side > 1))
+    for divisor in (d for d in range(max(common // 2, 1), 0, -1) if common % d == 0):
+        part_kkk = gap_k.reshape(grid.shape)[::divisor, ::divisor, ::divisor]
+        if part_kkk.min() < gap_k.min() + SAME_GAP:
+            yield as_shape(list(part_kkk.shape))

@@ -1,0 +1,1 @@
+"""The Kohn-Sham Hamiltonian H(k), and the bands that are interpolated from it in Shirley's basis."""

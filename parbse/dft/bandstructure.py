@@ -1,0 +1,113 @@
+"""The states on any grid, from a basis. Each rank solves its share of the points, and others when it needs them."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from parbse.dft.basis import Basis
+from parbse.dft.growth import SPARE_BANDS, grown_basis
+from parbse.dft.kohn_sham import KohnSham
+from parbse.dft.projections import Projections
+from parbse.kpoints.grid import KGrid
+from parbse.kpoints.local import star_owners
+from parbse.kpoints.unfolding import irreducible
+from parbse.kpoints.wedge import centre_of, into_wedge, outline
+from parbse.parallel.communicator import Team
+from parbse.parallel.memory import require
+from parbse.parallel.process_grid import ProcessGrid
+from parbse.states.crystal import Crystal
+from parbse.states.states import Expansion, States
+from parbse.states.stored import SAME_LEVEL
+
+
+@dataclass(frozen=True, eq=False)
+class Bandstructure:
+    """The lowest bands of a coarse run, anywhere in the wedge or in a patch."""
+
+    coarse: Crystal
+    basis: Basis
+    projections: Projections
+    count: int  # with some spare ones on top
+    error: float  # Ha
+
+    @classmethod
+    def serving(
+        cls, coarse: Crystal, hamiltonian: KohnSham, grid: KGrid, wanted: slice, tolerance: float, team: Team
+    ) -> "Bandstructure":
+        """For this grid, and for all others that sample the same region."""
+        region_kx = outline(coarse.lattice, coarse.symmetry, grid)
+        grown = grown_basis(coarse, hamiltonian, region_kx, wanted, tolerance, team)
+        projections = Projections.fitted(grown.basis, region_kx, wanted.stop, tolerance / 20, team)
+        return cls(coarse, grown.basis, projections, wanted.stop + SPARE_BANDS, grown.error + projections.error)
+
+    def states(self, grid: KGrid, team: Team) -> States:
+        coarse, basis, occupied = self.coarse, self.basis, self.coarse.states.occupied
+        lattice, symmetry = coarse.lattice, coarse.symmetry
+        kpoints = into_wedge(irreducible(symmetry, grid), lattice, symmetry, centre_of(grid))
+        size = len(kpoints) * self.count * (16 * len(basis) / team.size + 24)
+        require(size, f"the bands on the {grid} grid", "Use fewer k-points, or more hosts.", team.neighbours)
+        solved, energies_kn = cache(lambda k: self.at(kpoints[k])), np.zeros((len(kpoints), self.count))
+        mine = np.flatnonzero(star_owners(kpoints, grid, symmetry, ProcessGrid(team, grid.size)) == team.rank)
+        for k in team.monitor.track(mine.tolist()):
+            energies_kn[k] = solved(k)[0]
+        reach = float(lattice.length(basis.vectors_gx + kpoints[0]).max() + lattice.length(kpoints - kpoints[0]).max())
+
+        def weights(k: int, bands: slice) -> np.ndarray:
+            return solved(int(k))[1][bands]
+
+        def velocities(k: int, bands: slice) -> np.ndarray:
+            return self.velocities(kpoints[k], weights(k, bands), occupied - bands.start)
+
+        return States(
+            name=coarse.states.name,
+            kpoints=kpoints,
+            energies_kn=self._with_degeneracies(kpoints, team.sum(energies_kn)),
+            occupied=occupied,
+            plane_waves=lambda k, bands: (basis.vectors_gx, basis.orbitals(weights(k, bands))),
+            reach=coarse.states.reach,
+            velocities=velocities,
+            unconverged=SPARE_BANDS,
+            components=coarse.states.components,
+            channel=coarse.states.channel,
+            expansion=Expansion(
+                basis.vectors_gx, basis.functions_mag, weights, reach - coarse.states.reach, self.error
+            ),
+        )
+
+    def at(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Energies, and orbitals as [n, m] in a gauge that no rounding changes: every rank and restart must agree."""
+        energies_n, orbitals_nm = self.basis.bands(k, self.projections(k @ self.coarse.lattice.reciprocal), self.count)
+        anchored_nn = orbitals_nm @ self._anchors_mn
+        edges = [0, *(1 + np.flatnonzero(np.diff(energies_n) > SAME_LEVEL)), self.count]
+        turn_nn = np.diag(np.exp(-1j * np.angle(anchored_nn[:, 0])))
+        for level in (slice(start, stop) for start, stop in pairwise(edges) if stop > start + 1):
+            left, _, right = np.linalg.svd(anchored_nn[level, : level.stop - level.start])
+            turn_nn[level, level] = (left @ right).conj().T
+        return energies_n, turn_nn @ orbitals_nm
+
+    def velocities(self, k: np.ndarray, orbitals_nm: np.ndarray, valence: int) -> np.ndarray:
+        cartesian = k @ self.coarse.lattice.reciprocal
+        projections = self.projections(cartesian), self.projections.slopes(cartesian)
+        return self.basis.velocities(*projections, orbitals_nm[:valence], orbitals_nm[valence:])
+
+    @cached_property
+    def _anchors_mn(self) -> np.ndarray:
+        """The overlaps of the basis with fixed random functions."""
+        functions_mg = self.basis.functions_mag.reshape(len(self.basis), -1)
+        return functions_mg @ np.random.default_rng(0).standard_normal((functions_mg.shape[1], self.count))
+
+    def _with_degeneracies(self, kpoints: np.ndarray, energies_kn: np.ndarray) -> np.ndarray:
+        """The basis has no symmetry. Where a point has some, bands that lie within the error are one level."""
+        rotations = self.coarse.symmetry.reciprocal
+        sampled = np.ptp(kpoints, axis=0) > 0
+        symmetric_k = np.zeros(len(kpoints), bool)
+        for rotation in np.concatenate([rotations, -rotations]):
+            if np.any((rotation - np.eye(3))[:, sampled]) or not sampled.any():  # a sheet's mirror fixes every k
+                offset_kx = kpoints @ rotation.T - kpoints
+                symmetric_k |= np.abs(offset_kx - np.rint(offset_kx)).max(axis=1) < 1e-7
+        for k in np.flatnonzero(symmetric_k & np.any(np.diff(energies_kn) < self.error, axis=1)):
+            level_n = np.cumsum(np.diff(energies_kn[k], prepend=-np.inf) >= self.error) - 1
+            energies_kn[k] = (np.bincount(level_n, energies_kn[k]) / np.bincount(level_n))[level_n]
+        return energies_kn

@@ -1,0 +1,132 @@
+"""Shirley's optimal basis (Phys. Rev. B 54, 16464): one set of periodic functions B for the orbitals at many k.
+
+In it, H(k) = ½k² + k·p + (½G² + V_loc) + Σ |β(k)> D <β(k)| is a small matrix.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parbse.dft.kohn_sham import KohnSham
+from parbse.parallel.communicator import Team
+from parbse.parallel.partition import block
+from parbse.states.products import overlaps
+
+NEGLIGIBLE = 1e-12  # of the largest squared singular value
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Any leading part of the functions is a basis too."""
+
+    hamiltonian: KohnSham
+    vectors_gx: np.ndarray
+    functions_mag: np.ndarray
+    fixed_mm: np.ndarray  # ½G² + V_loc
+    momentum_xmm: np.ndarray
+
+    @classmethod
+    def spanning(
+        cls, hamiltonian: KohnSham, vectors_gx: np.ndarray, samples_sag: np.ndarray, most: int, team: Team
+    ) -> "Basis":
+        """The leading singular vectors of rank 0's samples, in a norm that weighs errors by their kinetic energy."""
+        cartesian_gx = vectors_gx @ hamiltonian.projectors.lattice.reciprocal
+        kinetic_g = np.sum(cartesian_gx**2, axis=1) / 2
+
+        def leading() -> np.ndarray:
+            values, vectors = np.linalg.eigh(overlaps(samples_sag * (1 + kinetic_g), samples_sag))
+            used = np.flatnonzero(values > NEGLIGIBLE * values[-1])[::-1][:most]
+            functions_mag = np.tensordot((vectors[:, used] / np.sqrt(values[used])).conj().T, samples_sag, 1)
+            return np.tensordot(
+                np.linalg.inv(np.linalg.cholesky(overlaps(functions_mag, functions_mag))), functions_mag, 1
+            )
+
+        functions_mag = team.from_root(leading)
+        size = len(functions_mag)
+        rows, mine = np.zeros((4, size, size), complex), block(size, team.size, team.rank)
+        if len(own_mag := functions_mag[mine.start : mine.stop]):
+            images = [
+                hamiltonian.local(vectors_gx, own_mag) + kinetic_g * own_mag,
+                *(own_mag * g for g in cartesian_gx.T),
+            ]
+            rows[:, mine.start : mine.stop] = [overlaps(image_mag, functions_mag) for image_mag in images]
+        matrices = np.ascontiguousarray(team.sum(rows).mT)
+        return cls(hamiltonian, vectors_gx, functions_mag, matrices[0], matrices[1:])
+
+    def __len__(self) -> int:
+        return len(self.functions_mag)
+
+    def leading(self, size: int) -> "Basis":
+        used = slice(0, size)
+        parts = (self.functions_mag[used], self.fixed_mm[used, used], self.momentum_xmm[:, used, used])
+        return Basis(self.hamiltonian, self.vectors_gx, *map(np.ascontiguousarray, parts))
+
+    def projections(self, k: np.ndarray) -> np.ndarray:
+        """<β_j(k)|B_m> as [(a, j), m]."""
+        bras_jg = self.hamiltonian.projectors.bras((k + self.vectors_gx) @ self._reciprocal, self._phases_tg)
+        return (self.functions_mag.reshape(-1, len(self.vectors_gx)) @ bras_jg.T).reshape(len(self), -1).T
+
+    def solve(self, k: np.ndarray, projections_jm: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest energies, and their orbitals as [n, m], in as many functions as `projections_jm` has."""
+        from scipy.linalg import eigh
+
+        used, cartesian = slice(0, projections_jm.shape[1]), k @ self._reciprocal
+        matrix = self.fixed_mm[used, used] + np.tensordot(cartesian, self.momentum_xmm[:, used, used], 1)
+        matrix += projections_jm.conj().T @ (self.hamiltonian.projectors.strength_jj @ projections_jm)
+        energies_n, vectors_mn = eigh(matrix, subset_by_index=(0, count - 1), overwrite_a=True, check_finite=False)
+        return energies_n + cartesian @ cartesian / 2, vectors_mn.T
+
+    def bands(self, k: np.ndarray, projections_jm: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """As `solve`, with the energies that the DFT code would find."""
+        energies_n, orbitals_nm = self.solve(k, projections_jm, count)
+        energies_n = energies_n + self._cutoff_shifts(k, energies_n, orbitals_nm)
+        order = np.argsort(energies_n, kind="stable")
+        return energies_n[order], orbitals_nm[order]
+
+    def velocities(
+        self, projections_jm: np.ndarray, slopes_xjm: np.ndarray, holes_vm: np.ndarray, electrons_cm: np.ndarray
+    ) -> np.ndarray:
+        """<c|dH/dk|v> as [x, v, c]."""
+        strength_jj = self.hamiltonian.projectors.strength_jj
+        result_xcv = electrons_cm.conj() @ self.momentum_xmm @ holes_vm.T
+        for left, right in ((slopes_xjm, projections_jm), (projections_jm, slopes_xjm)):
+            result_xcv += (left @ electrons_cm.T).conj().mT @ (strength_jj @ (right @ holes_vm.T))
+        return result_xcv.mT
+
+    def _cutoff_shifts(self, k: np.ndarray, energies_n: np.ndarray, orbitals_nm: np.ndarray) -> np.ndarray:
+        """What the energies rise by without the plane waves that the DFT code would lack at k, to second order.
+
+        The basis has those of its other k-points too, so at a low cutoff it would be the better one, and disagree.
+        """
+        hamiltonian = self.hamiltonian
+        cartesian, (cartesian_gx, at_rest_g) = k @ self._reciprocal, self._kinetic_terms
+        kinetic_g = at_rest_g + cartesian_gx @ cartesian + cartesian @ cartesian / 2
+        outside_g = kinetic_g > hamiltonian.reach**2 / 2
+        tail = slice(int(np.argmax(outside_g)), None)  # the vectors are sorted by length
+        functions_mag = self.functions_mag[: orbitals_nm.shape[1], :, tail]
+        weight_ng = (
+            sum(np.abs(orbitals_nm @ functions_mg) ** 2 for functions_mg in functions_mag.swapaxes(0, 1))
+            * outside_g[tail]
+        )
+        return weight_ng @ (kinetic_g[tail] + self._mean_potential) - energies_n * weight_ng.sum(axis=1)
+
+    def orbitals(self, orbitals_nm: np.ndarray) -> np.ndarray:
+        """Their coefficients c_nag."""
+        return np.tensordot(orbitals_nm, self.functions_mag[: orbitals_nm.shape[1]], 1)
+
+    @property
+    def _reciprocal(self) -> np.ndarray:
+        return self.hamiltonian.projectors.lattice.reciprocal
+
+    @cached_property
+    def _phases_tg(self) -> np.ndarray:
+        return self.hamiltonian.projectors.phases(self.vectors_gx)
+
+    @cached_property
+    def _kinetic_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.vectors_gx @ self._reciprocal, self.hamiltonian.kinetic(np.zeros(3), self.vectors_gx)
+
+    @cached_property
+    def _mean_potential(self) -> float:
+        return float(self.hamiltonian.potential_r.mean())

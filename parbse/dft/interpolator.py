@@ -1,0 +1,76 @@
+"""From the keys of [kpoints] to a crystal on that grid: a part of the stored points, or points made from them."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from parbse.crystal.lattice import as_shape
+from parbse.dft.bandstructure import Bandstructure
+from parbse.dft.kohn_sham import KohnSham
+from parbse.dft.potential import recovered_hamiltonian
+from parbse.errors import InputError
+from parbse.input.settings import Kpoints
+from parbse.kpoints.grid import KGrid, tidy_shift
+from parbse.kpoints.patch import Patch
+from parbse.kpoints.wedge import centre_of
+from parbse.parallel.communicator import Team
+from parbse.states.crystal import Crystal
+
+C = TypeVar("C", bound=Crystal)
+
+
+def wanted_grid(settings: Kpoints, crystal: Crystal) -> KGrid:
+    """Refuses one that the source cannot give."""
+    grid = stored = crystal.grid
+    if settings.grid is not None or settings.shift is not None:
+        shape = as_shape(list(settings.grid or stored.shape))
+        grid = KGrid(shape, tuple(tidy_shift(np.array(settings.shift or (0.0, 0.0, 0.0)))))
+        if settings.shift is None and not can_make(crystal):  # then it goes through the first stored point
+            grid = KGrid(shape, tuple(tidy_shift(np.divide(stored.shift, stored.shape) * shape)))
+    if not (stored.holds(grid) or crystal.states.projectors is not None):
+        fault = "does not divide" if np.any(np.mod(stored.shape, grid.shape)) else "is shifted off"
+        raise InputError(
+            f"the {grid} grid of [kpoints] {fault} the {stored} grid of {crystal.states.name}. New k-points can be "
+            "made only from a Quantum ESPRESSO run, or a problem file converted from one. Choose a part of the stored "
+            "grid, or run the DFT code on this one."
+        )
+    if settings.patch is None:
+        return grid
+    centre, radius = np.array(settings.patch["centre"]), settings.patch["radius"]
+    return Patch.of(grid, crystal.lattice, crystal.symmetry, centre, radius)
+
+
+def can_make(crystal: Crystal) -> bool:
+    return crystal.states.projectors is not None and not crystal.states.beyond_projectors
+
+
+class Maker:
+    """Puts one source's crystal on other grids. It keeps the potential and the bases, which serve them all."""
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+        self._hamiltonians: dict[int, KohnSham] = {}
+        self._bandstructures: dict[object, Bandstructure] = {}
+
+    def on(self, coarse: C, grid: KGrid, wanted: slice, tolerance: float) -> C:
+        """One channel, with at least the `wanted` bands. `tolerance` is in Ha."""
+        if grid == coarse.grid:
+            return coarse
+        if coarse.grid.holds(grid):
+            return replace(coarse, grid=grid, origin=coarse)
+        bandstructure = self.bandstructure(coarse, grid, wanted, tolerance)
+        with self._team.monitor.stage("bands"):
+            return replace(coarse, grid=grid, states=bandstructure.states(grid, self._team), origin=coarse)
+
+    def bandstructure(self, coarse: Crystal, grid: KGrid, wanted: slice, tolerance: float) -> Bandstructure:
+        channel = coarse.states.channel
+        region = [shift if count == 1 else None for count, shift in zip(grid.shape, grid.shift, strict=True)]
+        key = repr((region, centre_of(grid), getattr(grid, "radius", None), wanted, tolerance, channel))
+        with self._team.monitor.stage("basis"):
+            if channel not in self._hamiltonians:
+                self._hamiltonians[channel] = recovered_hamiltonian(coarse, tolerance, self._team)
+            if key not in self._bandstructures:
+                found = Bandstructure.serving(coarse, self._hamiltonians[channel], grid, wanted, tolerance, self._team)
+                self._bandstructures[key] = found
+        return self._bandstructures[key]

@@ -1,0 +1,77 @@
+"""The projections <β(k)|B> as a polynomial in k, which costs far less than their sum over plane waves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parbse.crystal.lattice import as_shape, cells
+from parbse.dft.basis import Basis
+from parbse.parallel.communicator import Team
+from parbse.parallel.partition import block
+
+DEGREES = (4, 6, 8, 10)
+POINTS_PER_TERM = 1.7
+TESTS = 6
+THICKNESS = 2e-3  # 1/bohr: given to a flat region, so that the slope across it is known too
+
+
+@dataclass(frozen=True, eq=False)
+class Projections:
+    centre: np.ndarray  # Cartesian
+    frame_xi: np.ndarray  # takes the region into the unit cube
+    powers_ti: np.ndarray
+    coefficients_tjm: np.ndarray
+    error: float  # of energies, at points that the fit has not seen
+
+    @classmethod
+    def fitted(cls, basis: Basis, region_kx: np.ndarray, count: int, tolerance: float, team: Team) -> "Projections":
+        """Of the lowest degree that gives `count` bands. Any leading part of the region's points is spread over it."""
+        reciprocal = basis.hamiltonian.projectors.lattice.reciprocal
+        centre, random = (region_kx @ reciprocal).mean(axis=0), np.random.default_rng(0)
+        offset_kx = region_kx @ reciprocal - centre
+        axes_xi = np.linalg.eigh(offset_kx.T @ offset_kx)[1]
+        extent_i = np.abs(offset_kx @ axes_xi).max(axis=0)
+        flat_i, frame_xi = extent_i < THICKNESS, axes_xi / np.maximum(extent_i, THICKNESS)
+        points_kx, values_kjm = region_kx[:0], basis.projections(region_kx[0])[None][:0]
+        for degree in DEGREES:
+            powers_ti = cells(as_shape(np.where(flat_i, 2, degree + 1)))
+            powers_ti = powers_ti[powers_ti.sum(axis=1) <= degree]
+            new = np.arange(len(points_kx), int(POINTS_PER_TERM * len(powers_ti)) + TESTS)
+            # Every point is moved a little, as a lattice of them would not determine all powers.
+            moves_ki = random.uniform(-1, 1, (len(new), 3)) * np.where(flat_i, THICKNESS, 0.05 * extent_i)
+            new_kx = region_kx[new % len(region_kx)] + moves_ki @ axes_xi.T @ np.linalg.inv(reciprocal)
+            new_kjm = np.zeros((len(new), *values_kjm.shape[1:]), complex)
+            for i in block(len(new), team.size, team.rank):
+                new_kjm[i] = basis.projections(new_kx[i])
+            points_kx, values_kjm = np.vstack([points_kx, new_kx]), np.concatenate([values_kjm, team.sum(new_kjm)])
+            terms_kt = np.prod(((points_kx @ reciprocal - centre) @ frame_xi)[:, None] ** powers_ti, axis=2)
+            coefficients_tjm = np.tensordot(np.linalg.pinv(terms_kt[:-TESTS]), values_kjm[:-TESTS], 1)
+            tests = zip(
+                points_kx[-TESTS:],
+                values_kjm[-TESTS:],
+                np.tensordot(terms_kt[-TESTS:], coefficients_tjm, 1),
+                strict=True,
+            )
+            misses = [basis.solve(k, exact, count)[0] - basis.solve(k, fit, count)[0] for k, exact, fit in tests]
+            if (error := team.share(float(np.abs(misses).max()))) < tolerance:
+                break
+        return cls(centre, frame_xi, powers_ti, coefficients_tjm, error)
+
+    def __call__(self, cartesian: np.ndarray) -> np.ndarray:
+        """As [j, m]."""
+        return self._combined(np.prod(self._scaled(cartesian) ** self.powers_ti, axis=1))
+
+    def slopes(self, cartesian: np.ndarray) -> np.ndarray:
+        """Their derivatives by k, as [x, j, m]."""
+        lowered_iti = np.maximum(self.powers_ti - np.eye(3, dtype=int)[:, None], 0)
+        return self._combined(
+            self.frame_xi @ (self.powers_ti.T * np.prod(self._scaled(cartesian) ** lowered_iti, axis=2))
+        )
+
+    def _scaled(self, cartesian: np.ndarray) -> np.ndarray:
+        return (cartesian - self.centre) @ self.frame_xi
+
+    def _combined(self, terms: np.ndarray) -> np.ndarray:
+        count, *shape = self.coefficients_tjm.shape
+        parts_tp = self.coefficients_tjm.reshape(count, -1).view(float)
+        return (terms @ parts_tp).view(complex).reshape(*terms.shape[:-1], *shape)

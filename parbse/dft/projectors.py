@@ -1,0 +1,153 @@
+"""The non-local part of norm-conserving pseudopotentials, V_nl = Σ |β> D <β|, and the velocity that it adds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parbse.crystal.lattice import Lattice
+from parbse.crystal.spin import PAULI_XAA
+from parbse.states.products import momentum, overlaps
+
+STEP = 0.02  # 1/bohr between the values of a form factor
+MARGIN = 2.0  # 1/bohr by which the tables reach beyond the orbitals' plane waves
+NUDGE = 1e-4  # 1/bohr, of the central difference in k
+HIGHEST_L = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    """β_plm(K) = 4π/√Ω · f_p(K) · K^l Y_lm(K), apart from a phase that cancels. f is even, and smooth at K = 0."""
+
+    degree_p: np.ndarray  # l
+    strength_pp: np.ndarray  # D, in Ha
+    form_pq: np.ndarray  # f = ∫ r² β(r) j_l(Kr) / K^l dr at K = 0, STEP, ...
+    total_p: np.ndarray | None = None  # j, with spin-orbit coupling
+
+    @classmethod
+    def transformed(
+        cls, r: np.ndarray, dr: np.ndarray, degree_p: np.ndarray, r_beta_pr: np.ndarray, d_pp: np.ndarray, reach: float
+    ) -> "Species":
+        """From r β(r) on a radial mesh with spacings dr, for orbitals with |k + G| up to `reach`."""
+        from scipy.integrate import simpson
+        from scipy.special import spherical_jn
+
+        k = np.maximum(np.arange(0, reach + MARGIN, STEP), 1e-6)[:, None]
+        form_pq = np.empty((len(degree_p), len(k)))
+        for degree in np.unique(degree_p):
+            bessel_qr = spherical_jn(degree, k * r) / k**degree * r * dr
+            form_pq[degree_p == degree] = simpson(r_beta_pr[degree_p == degree, None] * bessel_qr)
+        return cls(degree_p, d_pp, form_pq)
+
+    @cached_property
+    def strength_jj(self) -> np.ndarray:
+        """D between the projectors j = (p, m)."""
+        owner_j = np.repeat(np.arange(len(self.degree_p)), 2 * self.degree_p + 1)
+        order_j = np.array([degree**2 + m for degree in self.degree_p for m in range(2 * degree + 1)], int)
+        return self.strength_pp[np.ix_(owner_j, owner_j)] * (order_j[:, None] == order_j)
+
+    def spinor_strength(self) -> np.ndarray:
+        """D as [a, j, a', j']. With spin-orbit coupling, each projector acts on the part with its own j = l ± ½."""
+        strength_ajaj = np.einsum("ab,jk->ajbk", np.eye(2, dtype=complex), self.strength_jj)
+        start_p = np.cumsum(np.append(0, 2 * self.degree_p + 1))
+        for p, degree in enumerate(self.degree_p.tolist() if self.total_p is not None else []):
+            assert self.total_p is not None
+            own, sign = slice(start_p[p], start_p[p + 1]), 1 if self.total_p[p] > degree else -1
+            coupling_amam = np.einsum("xab,xmn->ambn", PAULI_XAA, angular_momentum(degree))
+            strength_ajaj[:, own] = (
+                (self.total_p[p] + 0.5) * strength_ajaj[:, own]
+                + sign * np.tensordot(coupling_amam, strength_ajaj[:, own], 2)
+            ) / (2 * degree + 1)
+        return strength_ajaj
+
+    def __call__(self, k_gx: np.ndarray) -> np.ndarray:
+        """4π f K^l Y_lm as [j, g], at Cartesian K. Cubic interpolation, mirrored at K = 0."""
+        place_g = np.minimum(np.linalg.norm(k_gx, axis=1) / STEP, self.form_pq.shape[1] - 3)
+        below_g, t = place_g.astype(int), place_g % 1
+        weights = (
+            -t * (t - 1) * (t - 2) / 6,
+            (t * t - 1) * (t - 2) / 2,
+            -t * (t + 1) * (t - 2) / 2,
+            t * (t * t - 1) / 6,
+        )
+        form_pg = np.einsum("pig,ig->pg", self.form_pq[:, np.abs(below_g + np.arange(-1, 3)[:, None])], weights)
+        harmonics = {degree: solid_harmonics(degree, k_gx) for degree in set(self.degree_p.tolist())}
+        rows = [4 * np.pi * form_g * harmonics[degree] for degree, form_g in zip(self.degree_p, form_pg, strict=True)]
+        return np.vstack([np.zeros((0, len(k_gx))), *rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Projectors:
+    lattice: Lattice
+    species: tuple[Species, ...]
+    kinds: np.ndarray  # each atom's place in `species`
+    spinors: bool = False
+
+    @cached_property
+    def strength_jj(self) -> np.ndarray:
+        """D between all projectors of the cell, atom by atom; for spinors, between the pairs (a, j)."""
+        from scipy.linalg import block_diag
+
+        if not self.spinors:
+            return block_diag(*(self.species[kind].strength_jj for kind in self.kinds))
+        each_ajaj = [species.spinor_strength() for species in self.species]
+        return np.block(
+            [[block_diag(*(each_ajaj[kind][a, :, b] for kind in self.kinds)) for b in (0, 1)] for a in (0, 1)]
+        )
+
+    def weighted(self, u_nag: np.ndarray, bras_jg: np.ndarray) -> np.ndarray:
+        """D <β|u> as [n, a, j]."""
+        projections_nj = (u_nag.reshape(-1, u_nag.shape[2]) @ bras_jg.T).reshape(len(u_nag), len(self.strength_jj))
+        return (projections_nj @ self.strength_jj.T).reshape(*u_nag.shape[:2], len(bras_jg))
+
+    def phases(self, vectors_gx: np.ndarray) -> np.ndarray:
+        """exp(iG·τ) / √Ω as [atom, g]."""
+        return np.exp(2j * np.pi * self.lattice.positions @ vectors_gx.T) / np.sqrt(self.lattice.volume)
+
+    def bras(self, k_gx: np.ndarray, phases_tg: np.ndarray) -> np.ndarray:
+        """<β_j|K> as [j, g], at Cartesian K = k + G. The phase of k cancels in V_nl, and is left out."""
+        forms = [species(k_gx) for species in self.species]
+        return np.vstack([forms[kind] * phase_g for kind, phase_g in zip(self.kinds, phases_tg, strict=True)])
+
+    def velocities(
+        self, k: np.ndarray, vectors_gx: np.ndarray, coefficients_nag: np.ndarray, valence: int
+    ) -> np.ndarray:
+        """<c|p + dV_nl/dk|v> as [x, v, c], where the first `valence` bands are v."""
+        k_gx, phases_tg = (k + vectors_gx) @ self.lattice.reciprocal, self.phases(vectors_gx)
+        v, c = slice(0, valence), slice(valence, None)
+        result_xvc = momentum(k + vectors_gx, self.lattice, coefficients_nag, valence)
+        weighted_naj = self.weighted(coefficients_nag, self.bras(k_gx, phases_tg))
+        for axis, nudge in enumerate(NUDGE * np.eye(3)):
+            slope_jg = (self.bras(k_gx + nudge, phases_tg) - self.bras(k_gx - nudge, phases_tg)) / (2 * NUDGE)
+            slope_naj = coefficients_nag @ slope_jg.T
+            result_xvc[axis] += overlaps(weighted_naj[v], slope_naj[c]) + overlaps(slope_naj[v], weighted_naj[c])
+        return result_xvc
+
+
+def angular_momentum(degree: int) -> np.ndarray:
+    """<Y_lm|L_x|Y_lm'> as [x, m, m'], from the change of the harmonics under a small turn."""
+    points_gx = np.random.default_rng(0).standard_normal((8 * degree + 1, 3))
+    dual_gm, step = np.linalg.pinv(solid_harmonics(degree, points_gx)), 1e-20j
+    turned_xmg = np.array([solid_harmonics(degree, points_gx + step * np.cross(axis, points_gx)) for axis in np.eye(3)])
+    return -1j * (turned_xmg.imag / step.imag @ dual_gm).mT
+
+
+def solid_harmonics(degree: int, k_gx: np.ndarray) -> np.ndarray:
+    """The real K^l Y_lm as [m, g]."""
+    x, y, z = k_gx.T
+    if degree == 0:
+        terms = [(1.0, np.ones_like(x))]
+    elif degree == 1:
+        terms = [(1, x), (1, y), (1, z)]
+    elif degree == 2:
+        terms = [(3, x * y), (3, y * z), (3, z * x), (3 / 4, x * x - y * y), (1 / 4, 2 * z * z - x * x - y * y)]
+    else:
+        ring = 4 * z * z - x * x - y * y
+        terms = [(5 / 8, x * (x * x - 3 * y * y)), (5 / 8, y * (3 * x * x - y * y)), (15, x * y * z)]
+        terms += [
+            (15 / 4, z * (x * x - y * y)),
+            (3 / 8, x * ring),
+            (3 / 8, y * ring),
+            (1 / 4, z * (3 * ring - 10 * z * z)),
+        ]
+    return np.array([np.sqrt(factor * (2 * degree + 1) / (4 * np.pi)) * values for factor, values in terms])

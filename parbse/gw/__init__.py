@@ -1,0 +1,1 @@
+"""Quasiparticle energies: tables of GW corrections, the scissor and the stretches."""

@@ -1,0 +1,215 @@
+"""The ranks of one job, and every collective operation that parbse uses."""
+
+import os
+import pickle
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from copy import copy
+from typing import Any, TextIO, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from parbse.parallel.error_check import RollCall
+from parbse.parallel.monitor import Monitor
+from parbse.parallel.partition import chunks
+
+T = TypeVar("T")
+Communicator = MPI.Intracomm
+
+MESSAGE_LIMIT = 2**30  # bytes in one MPI call, well inside a 32-bit count
+
+
+class Team:
+    """Collectives that cannot hang on an error.
+
+    Each begins with a roll call. A rank that fails inside `together` answers the next roll call with
+    its exception, which is then raised on every rank.
+    """
+
+    def __init__(self, comm: Communicator | None = None, stream: TextIO | None = None) -> None:
+        self._join((MPI.COMM_WORLD if comm is None else comm).Dup())
+        self.monitor = Monitor(stream if self.is_root else None)
+        names = self._comm.allgather(MPI.Get_processor_name())
+        self.host_r = np.unique(names, return_inverse=True)[1]  # of each rank
+        self.neighbours = names.count(names[self.rank])  # ranks on this host, this one included
+        self.first_on_host = names.index(names[self.rank]) == self.rank
+        # Blocking and non-blocking collectives do not match, so all ranks must make the same choice.
+        self._crowded = any(self._comm.allgather(self.neighbours > (os.cpu_count() or 1)))
+        self._roll_call, self._parts = RollCall(self._comm, self.monitor, self._crowded), dict[tuple[int, ...], Team]()
+
+    def close(self) -> None:
+        for team in (*self._parts.values(), self):
+            team._comm.Free()
+
+    def part(self, label_r: np.ndarray, order_r: np.ndarray) -> "Team":
+        """The ranks with this one's label. They keep the whole team's roll call, so all parts must act in step."""
+        if (key := (*label_r.tolist(), *order_r.tolist())) not in self._parts:
+            self.synchronise()
+            self._parts[key] = part = copy(self)
+            part._join(Communicator(self._comm.Split(int(label_r[self.rank]), int(order_r[self.rank]))))
+        return self._parts[key]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on all ranks what any of them raises inside."""
+        try:
+            yield
+            self.wait()
+        except BaseException as error:
+            if (agreed := self._roll_call.agreed_error(error)) is error:
+                raise
+            raise agreed  # noqa: B904
+
+    @contextmanager
+    def stopping_on(self, *numbers: signal.Signals) -> Iterator[None]:
+        """These signals, to any rank, raise `Interrupted` on all at their next collective."""
+
+        def note(*_: Any) -> None:
+            self._roll_call.signalled = True
+            signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C does not wait
+
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        previous = {number: signal.signal(number, note) for number in set(numbers) if on_main_thread}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+    def wait(self) -> None:
+        """Wait for all ranks, whatever signals have come."""
+        self._roll_call(heed_signal=False)
+
+    def synchronise(self) -> None:
+        """Wait for all ranks, and raise if one of them failed or was signalled."""
+        self._roll_call()
+
+    def share(self, value: T, source: int = 0) -> T:
+        """One rank's value, on every rank."""
+        if self.size == 1:
+            self.synchronise()
+            return value
+        data = np.frombuffer(pickle.dumps(value) if (own := self.rank == source) else b"", np.uint8)
+        length = self.broadcast(np.array([data.size]), source)
+        data = self.broadcast(data.copy() if own else np.empty(length[0], np.uint8), source)
+        return value if own else pickle.loads(data.data)
+
+    def from_root(self, compute: Callable[[], T]) -> T:
+        """Run `compute` on rank 0 alone, and give every rank the result."""
+        result: Any = compute() if self.is_root else None
+        return self.share(result)
+
+    def collect(self, value: T) -> list[T]:
+        """Every rank's small value, on every rank."""
+        self.synchronise()
+        if self.size == 1:
+            return [value]
+        data = np.frombuffer(pickle.dumps(value), np.uint8)
+        lengths = np.full(self.size, data.size)
+        self._collective(self._comm.Allgather, self._comm.Iallgather, MPI.IN_PLACE, lengths)
+        joined = np.empty(lengths.sum(), np.uint8)
+        self._collective(self._comm.Allgatherv, self._comm.Iallgatherv, data, (joined, lengths))
+        self._count(data.size)
+        return [pickle.loads(piece.data) for piece in np.split(joined, np.cumsum(lengths)[:-1])]
+
+    def highest(self, value: float) -> tuple[float, int]:
+        """The largest of the ranks' values, and the first rank that has it."""
+        self.synchronise()
+        if self.size == 1:
+            return value, 0
+        values = np.full(self.size, value, float)
+        self._collective(self._comm.Allgather, self._comm.Iallgather, MPI.IN_PLACE, values)
+        return float(values.max()), int(values.argmax())
+
+    def broadcast(self, array: np.ndarray, source: int = 0) -> np.ndarray:
+        """Overwrite a contiguous array with that of one rank."""
+        for piece in self._pieces(array):
+            self._collective(self._comm.Bcast, self._comm.Ibcast, piece, source)
+        self._count(array.nbytes * (self.rank == source))
+        return array
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        """Sum a contiguous array over ranks, in place."""
+        for piece in self._pieces(array):
+            self._collective(self._comm.Allreduce, self._comm.Iallreduce, MPI.IN_PLACE, piece)
+        self._count(array.nbytes)
+        return array
+
+    def sum_to(self, array: np.ndarray, target: int) -> np.ndarray:
+        """Like `sum`, but only one rank's array holds the result."""
+        for piece in self._pieces(array):
+            buffers = (MPI.IN_PLACE, piece) if self.rank == target else (piece, None)
+            self._collective(self._comm.Reduce, self._comm.Ireduce, *buffers, MPI.SUM, target)
+        self._count(array.nbytes * (self.rank != target))
+        return array
+
+    def exchange(self, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Send `outgoing[i]` to rank i, and return what each rank sent here. Only first axes may differ."""
+        outgoing = [np.ascontiguousarray(array) for array in outgoing]
+        self.synchronise()
+        if self.size == 1:
+            return list(outgoing)
+        lengths = np.array([len(array) for array in outgoing])
+        self._collective(self._comm.Alltoall, self._comm.Ialltoall, MPI.IN_PLACE, lengths)
+        own = outgoing[self.rank]
+        incoming = [
+            own if other == self.rank else np.empty((length, *own.shape[1:]), own.dtype)
+            for other, length in enumerate(lengths)
+        ]
+        self.synchronise()  # a rank that had no memory for them must not be sent to
+        requests = []
+        for other in (other for other in range(self.size) if other != self.rank):
+            requests += [self._comm.Irecv(piece, other) for piece in _split(incoming[other])]
+            requests += [self._comm.Isend(piece, other) for piece in _split(outgoing[other])]
+            self._count(outgoing[other].nbytes)
+            self.monitor.cost.messages += bool(outgoing[other].size)
+        self._roll_call.finish(requests)
+        return incoming
+
+    def gather(self, array: np.ndarray) -> np.ndarray:
+        """The ranks' arrays joined along their first axis on rank 0. The others get no rows."""
+        return np.concatenate(self.exchange([array] + [array[:0]] * (self.size - 1)))
+
+    def joined(self, array: np.ndarray) -> np.ndarray:
+        """As `gather`, on every rank."""
+        pieces = self.exchange([array] * self.size)
+        return np.concatenate(pieces) if self.size > 1 else pieces[0]
+
+    def sum_in_runs(self, array: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
+        """This rank's run of the sum, if the first axis is cut into one run for each rank."""
+        first, *others = self.exchange(np.split(array, np.cumsum(lengths)[:-1]))
+        return sum(others, first)
+
+    def _join(self, comm: Communicator) -> None:
+        self._comm = comm
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+        self.is_root = self.rank == 0
+
+    def _pieces(self, array: np.ndarray) -> list[np.ndarray]:
+        pieces = _split(array)
+        self.synchronise()
+        return pieces if self.size > 1 else []
+
+    def _count(self, nbytes: int) -> None:
+        if self.size > 1:
+            self.monitor.cost.bytes_sent += nbytes
+
+    def _collective(self, blocking: Callable[..., None], started: Callable[..., Any], *args: Any) -> None:
+        self.monitor.cost.messages += 1
+        if self._crowded:
+            self._roll_call.finish([started(*args)])
+        else:
+            with self.monitor.waiting:
+                blocking(*args)
+
+
+def _split(array: np.ndarray) -> list[np.ndarray]:
+    """Views of a contiguous array, each small enough for one MPI call."""
+    if not array.flags.c_contiguous:
+        raise ValueError("MPI buffers must be contiguous")
+    flat = array.reshape(-1)
+    return [flat[part] for part in chunks(flat.size, max(1, MESSAGE_LIMIT // array.itemsize))]

@@ -1,0 +1,1 @@
+"""The response χ₀ of independent electrons, and the ε⁻¹ that Dyson's equation makes of it."""

@@ -1,0 +1,138 @@
+"""The RPA's table, summed over the ranks in batches of q-points, so that a run can stop between any two."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+
+from parbse.coulomb.bare import Coulomb
+from parbse.errors import InputError
+from parbse.parallel.communicator import Team
+from parbse.parallel.memory import require
+from parbse.parallel.partition import block
+from parbse.response.chi0 import Response
+from parbse.response.dyson import inverse_dielectric
+from parbse.response.plan import Plan
+from parbse.response.stars import Pairs, Stars
+from parbse.response.table import DielectricTable, OpticalLimit
+from parbse.states.crystal import Crystal
+
+BATCH_BYTES = 2**27  # of the sums that a rank holds
+BATCH_FLOPS = 2e12  # for each rank: about half a minute
+SMALL_Q = 1e-5  # 1/bohr, along x: the entry at q = 0, for readers that want one direction
+
+
+@dataclass
+class Progress:
+    """ε⁻¹ without a cutoff at the first irreducible q-points, of which q = 0 is the first."""
+
+    matrices: list[np.ndarray] = field(default_factory=list)
+    optical: OpticalLimit | None = None
+
+
+def rpa_table(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]) -> DielectricTable:
+    """Complete `done` on every rank."""
+    if len(done.matrices) < len(plan.stars.qpoints):
+        remedy = "Lower screening.cutoff, which is in eV unless it has a unit, or use a coarser screening.grid."
+        require(plan.memory(BATCH_BYTES), f"the RPA with {plan}", remedy, team.neighbours)
+        _sum(plan, done, team, after_batch)
+    return as_table(plan, done)
+
+
+def as_table(plan: Plan, done: Progress, stars: list[int] | None = None) -> DielectricTable:
+    """Of the first q-points, or of these."""
+    matrices = done.matrices
+    return DielectricTable(
+        name="the RPA",
+        qpoints=plan.stars.qpoints[stars or slice(len(matrices))],
+        vectors=plan.vectors_gx,
+        read=lambda index: (plan.vectors_gx, matrices[index].astype(complex)),
+        symmetry=plan.stars.symmetry,
+        coulomb=Coulomb(plan.crystal.lattice),
+        approach=_approach(plan),
+        optical=done.optical,
+    )
+
+
+def responses(
+    crystal: Crystal, stars: Stars, vectors_gx: np.ndarray, bands: int, wanted: list[int], team: Team
+) -> np.ndarray:
+    """χ₀ at a few stars, bordered as `Response` has it."""
+    response, wanted_i = Response(crystal, stars, vectors_gx, bands), np.isin(stars.star_i, wanted)
+    sums_qgg = np.zeros((len(wanted), len(vectors_gx) + 3, len(vectors_gx) + 3), complex)
+    for pairs in team.monitor.track(list(_share(stars.pairs(np.flatnonzero(wanted_i)), team))):
+        response.add(pairs, dict(zip(wanted, sums_qgg, strict=True)), lambda _: None)
+    team.monitor.cost.flops += response.flops
+    return np.array(list(map(response.completed, wanted, team.sum(sums_qgg))))
+
+
+def optical_limit(bordered_gg: np.ndarray) -> OpticalLimit:
+    return OpticalLimit(bordered_gg[-3:, -3:].real, np.vstack([np.zeros(3), bordered_gg[1:-3, -3:]]))
+
+
+def _sum(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]) -> None:
+    stars, size = plan.stars, len(plan.vectors_gx) + 3
+    spins, everything = (
+        [Response(each, stars, plan.vectors_gx, plan.bands) for each in plan.crystal.channels],
+        stars.pairs(),
+    )
+    count_q = np.bincount(stars.star_i[np.concatenate([pairs.vector_p for pairs in everything])])
+    finished, total = 0.0, len(spins) * count_q[len(done.matrices) :].sum()
+
+    def advance(count: int) -> None:
+        nonlocal finished
+        finished += count * team.size
+        team.monitor.progress(finished / total)
+
+    for batch in _batches(plan, count_q, len(done.matrices), team.size):
+        sums_qgg = np.zeros((len(batch), size, size), complex)
+        wanted_i: np.ndarray = np.isin(stars.star_i, batch)
+        for response, pairs in product(spins, _share([pairs[wanted_i[pairs.vector_p]] for pairs in everything], team)):
+            response.add(pairs, dict(zip(batch, sums_qgg, strict=True)), advance)
+        if not np.all(np.isfinite(team.sum(sums_qgg))):
+            raise InputError(f"the velocities of {plan.crystal.states.name} hold NaNs. Compute or copy them again.")
+        inverse_qgg = np.zeros((len(batch), size - 3, size - 3), np.complex64)
+        optical = None
+        if batch.start == 0:
+            optical = optical_limit(spins[0].completed(0, sums_qgg[0]))
+        for index in block(len(batch), team.size, team.rank):
+            chi_gg = spins[0].completed(batch[index], sums_qgg[index])[:-3, :-3]
+            inverse_qgg[index] = inverse_at(plan, stars.qpoints[batch[index]], chi_gg, optical)
+        done.matrices += list(team.sum(inverse_qgg))
+        done.optical = done.optical or optical
+        after_batch()
+    team.monitor.cost.flops += sum(response.flops for response in spins)
+
+
+def _batches(plan: Plan, count_q: np.ndarray, start: int, ranks: int) -> Iterator[range]:
+    occupied, size = plan.crystal.states.occupied, len(plan.vectors_gx)
+    flops = (
+        len(plan.crystal.channels) * occupied * (plan.bands - occupied) * size * (12.0 * plan.plane_waves + 4 * size)
+    )  # of a pair
+    while start < len(count_q):
+        affordable = np.searchsorted(np.cumsum(count_q[start:]) * flops, BATCH_FLOPS * ranks)
+        stop = start + max(1, min(int(affordable), BATCH_BYTES // (16 * (size + 3) ** 2)))
+        yield range(start, start := stop)
+
+
+def _share(everything: list[Pairs], team: Team) -> Iterator[Pairs]:
+    """An equal run of the pairs, so that a rank reads the empty bands of few k-points."""
+    mine, start = block(sum(len(pairs.vector_p) for pairs in everything), team.size, team.rank), 0
+    for pairs in everything:
+        if len((part := pairs[max(mine.start - start, 0) : max(mine.stop - start, 0)]).vector_p):
+            yield part
+        start += len(pairs.vector_p)
+
+
+def _approach(plan: Plan) -> np.ndarray:
+    return SMALL_Q * np.linalg.inv(plan.crystal.lattice.reciprocal)[0]
+
+
+def inverse_at(plan: Plan, q: np.ndarray, chi_gg: np.ndarray, optical: OpticalLimit | None) -> np.ndarray:
+    if not q.any():
+        assert optical is not None
+        q, chi_gg = _approach(plan), chi_gg.copy()
+        chi_gg[:, 0] = SMALL_Q * optical.wings_gx[:, 0]  # G = 0 comes first
+        chi_gg[0], chi_gg[0, 0] = chi_gg[:, 0].conj(), SMALL_Q**2 * optical.head_xx[0, 0]
+    return inverse_dielectric(chi_gg, Coulomb(plan.crystal.lattice)(q + plan.vectors_gx))

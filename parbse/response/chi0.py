@@ -1,0 +1,155 @@
+"""The response of independent electrons. With time reversal, and summed over both spins,
+
+    χ₀(q; G, G') = -2/(Ω N_k) Σ_kvc ρ(G) conj ρ(G') / (e_ck - e_v,k-q),     ρ(G) = Σ_g c_ck(g + G) conj c_v,k-q(g)
+
+For one k, the empty orbitals shifted by every G form a matrix, and one product with the occupied orbitals of many q
+gives all ρ. At q = 0, ρ(0) = q·d with d = <v|velocity|c> / (e_c - e_v), and d's three components are kept beside ρ.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import numpy as np
+
+from parbse.crystal.lattice import Lattice
+from parbse.crystal.symmetry import PlaneWaves
+from parbse.parallel.partition import chunks
+from parbse.response.stars import Pairs, Stars
+from parbse.states.crystal import Crystal
+from parbse.states.products import momentum
+from parbse.states.stored import read_checked
+from parbse.states.window import DEGENERATE, ZERO_GAP
+
+BLOCK = 2**21  # entries of each of the three matrices in a product
+REMEMBERED = 2**26  # bytes of occupied orbitals, as stored and as unfolded
+
+
+class Response:
+    """Sums over the lowest `bands` of one channel. g counts the G-vectors of χ₀, and j those of orbitals."""
+
+    def __init__(self, crystal: Crystal, stars: Stars, vectors_gx: np.ndarray, bands: int) -> None:
+        self._crystal, self._stars, self._vectors_gx, self._bands = crystal, stars, vectors_gx, bands
+        states, lattice = crystal.states, crystal.lattice
+        sample_jx = states.plane_waves(0, slice(0, 1))[0]
+        reach = (
+            states.reach
+            if states.mesh is None
+            else lattice.length(sample_jx).max() + lattice.length(states.kpoints).max()
+        )
+        self._radius = reach + lattice.length(stars.qpoints).max() + 1e-6
+        remembered = lru_cache(1 + REMEMBERED // ((16 * states.components * states.occupied + 24) * len(sample_jx)))
+        stored = remembered(partial(read_checked, states, bands=slice(0, states.occupied)))
+        self._occupied = remembered(partial(_single, crystal, stored))
+        self.flops = 0.0
+
+    def add(self, pairs: Pairs, sums: dict[int, np.ndarray], after: Callable[[int], None]) -> None:
+        """Add Σ ρ conj ρ / (e_c - e_v) to the upper triangles of its stars. `after` hears how many pairs were done."""
+        crystal, stars, states, size = self._crystal, self._stars, self._crystal.states, len(self._vectors_gx)
+        parent_k = crystal.unfolding.parent
+        bands, share_c = self._empty_bands(states.energies_kn[parent_k[pairs.k]])
+        k, own_jx, empty_caj = _single(crystal, partial(read_checked, states, bands=bands), pairs.k)
+        frame = _Frame(crystal.lattice, k, self._radius, self._vectors_gx)
+        shifted_gj = frame.positions(own_jx)[frame.offsets(self._vectors_gx)[:, None] + frame.keys_j]
+        empty_caj = np.pad(empty_caj, ((0, 0), (0, 0), (0, 1)))  # what lies outside its sphere reads this zero
+        length = empty_caj.shape[1] * len(frame.keys_j)
+
+        for part in chunks(len(pairs.vector_p), max(1, BLOCK // (states.occupied * length))):
+            some = pairs[part]
+            points_px = k - stars.q_ix[some.vector_p]
+            occupied_nj = self._conjugates(frame, points_px).reshape(-1, length)
+            energies_pv = states.energies_kn[parent_k[crystal.grid.index(points_px)], : states.occupied]
+            gap_pvc = states.energies_kn[parent_k[pairs.k], bands] - energies_pv[:, :, None]
+            gap_pvc[gap_pvc < ZERO_GAP] = np.inf  # bands that touch are both half filled
+            root_pvc = np.sqrt(some.weight_p[:, None, None] * share_c / gap_pvc).astype(np.float32)
+            at_zero = np.flatnonzero(~stars.q_ix[some.vector_p].any(axis=1))
+            dipoles_pvcx = [self._velocities(pairs.k, bands) / gap_pvc[p, :, :, None] for p in at_zero]
+            for block in chunks(len(empty_caj), max(1, BLOCK // (size * max(length, len(occupied_nj))))):
+                empty_nj = empty_caj[block].take(shifted_gj, axis=2).swapaxes(1, 2).reshape(-1, length)
+                rho_pvcg = np.zeros((*root_pvc[:, :, block].shape, size + 3), np.complex64)
+                rho_pvcg[..., :size] = (occupied_nj @ empty_nj.T).reshape(*rho_pvcg.shape[:3], size)
+                for p, dipoles_vcx in zip(at_zero, dipoles_pvcx, strict=True):
+                    rho_pvcg[p, :, :, size:] = dipoles_vcx[:, block]
+                rho_pvcg *= root_pvc[:, :, block, None]
+                self._accumulate(some.vector_p, rho_pvcg.reshape(len(rho_pvcg), -1, size + 3), sums)
+                self.flops += rho_pvcg.size * (8 * length + 4 * size)
+            after(len(some.vector_p))
+
+    def completed(self, star: int, upper_gg: np.ndarray) -> np.ndarray:
+        """χ₀, bordered with d, from the sum over all pairs."""
+        whole_gg = np.triu(upper_gg) + np.triu(upper_gg, 1).conj().T
+        return (
+            -2 * self._crystal.states.filling / self._crystal.lattice.volume * self._stars.symmetrised(star, whole_gg)
+        )
+
+    def _accumulate(self, vector_p: np.ndarray, rho_png: np.ndarray, sums: dict[int, np.ndarray]) -> None:
+        from scipy.linalg.blas import cherk
+
+        stars = self._stars
+        for star in np.unique(star_p := stars.star_i[vector_p]):
+            terms = [stars.turned(rho_png[p], stars.back_i[vector_p[p]]) for p in np.flatnonzero(star_p == star)]
+            sums[star] += cherk(1.0, np.concatenate(terms).T)
+
+    def _empty_bands(self, energies_n: np.ndarray) -> tuple[slice, np.ndarray]:
+        """A level that the last band cuts counts whole, with a lower weight, so that no choice of basis shows."""
+        states = self._crystal.states
+        energies_c, count = energies_n[states.occupied : states.trusted], self._bands - states.occupied
+        level = np.flatnonzero(np.abs(energies_c - energies_c[count - 1]) < DEGENERATE)
+        share_c = np.ones(level[-1] + 1)
+        share_c[level] = (count - level[0]) / len(level)
+        return slice(states.occupied, states.occupied + len(share_c)), share_c
+
+    def _conjugates(self, frame: "_Frame", points_px: np.ndarray) -> np.ndarray:
+        """conj c of the occupied orbitals at these points, as [p, v, a, j] on the frame's plane waves."""
+        found = [self._occupied(int(index)) for index in self._crystal.grid.index(points_px)]
+        result_pvaj = np.zeros((len(found), *found[0][2].shape[:2], len(frame.keys_j) + 1), np.complex64)
+        for point, target_vaj, (k, vectors_jx, coefficients_vaj) in zip(points_px, result_pvaj, found, strict=True):
+            target_vaj[..., frame.locate(vectors_jx + np.rint(k - point).astype(int))] = coefficients_vaj
+        return result_pvaj[..., :-1].conj()
+
+    def _velocities(self, k: int, bands: slice) -> np.ndarray:
+        """<v|velocity|c> as [v, c, x], between the unfolded orbitals."""
+        crystal, states, unfolding = self._crystal, self._crystal.states, self._crystal.unfolding
+        parent, both = int(unfolding.parent[k]), slice(0, bands.stop)
+        if states.velocities is None:
+            vectors_jx, coefficients_naj = states.plane_waves(parent, both)
+            stored_xvc = momentum(
+                states.kpoints[parent] + vectors_jx, crystal.lattice, coefficients_naj, states.occupied
+            )
+        else:
+            stored_xvc = states.velocities(parent, both)
+        turned_vcx = np.tensordot(
+            stored_xvc, crystal.symmetry.cartesian(crystal.lattice)[unfolding.operation[k]], (0, 1)
+        )
+        return turned_vcx.conj() if unfolding.sign[k] > 0 else -turned_vcx
+
+
+class _Frame:
+    """The plane waves k + g within a radius, numbered by their place in a box that also holds every g + G."""
+
+    def __init__(self, lattice: Lattice, k: np.ndarray, radius: float, vectors_gx: np.ndarray) -> None:
+        half = np.ceil(radius * np.linalg.norm(lattice.vectors, axis=1) / (2 * np.pi)).astype(int) + 1
+        inner_jx = np.indices(2 * half + 1).reshape(3, -1).T - half - np.rint(k).astype(int)
+        inner_jx = inner_jx[lattice.length(k + inner_jx) < radius]
+        half += np.abs(vectors_gx).max(axis=0)
+        self._shape = 2 * half + 1
+        self._strides = np.array([self._shape[1] * self._shape[2], self._shape[2], 1])
+        self._corner = self.offsets(half + np.rint(k).astype(int))
+        self.keys_j = self.offsets(inner_jx) + self._corner
+        self._own = self.positions(inner_jx)
+
+    def offsets(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors @ self._strides
+
+    def positions(self, vectors_jx: np.ndarray) -> np.ndarray:
+        """For each place in the box, its position in this list, or the list's length."""
+        table = np.full(np.prod(self._shape), len(vectors_jx), np.int32)
+        table[self.offsets(vectors_jx) + self._corner] = np.arange(len(vectors_jx))
+        return table
+
+    def locate(self, vectors_jx: np.ndarray) -> np.ndarray:
+        return self._own.take(self.offsets(vectors_jx) + self._corner, mode="clip")
+
+
+def _single(crystal: Crystal, read: Callable[[int], tuple[np.ndarray, np.ndarray]], k: int) -> PlaneWaves:
+    point, vectors_jx, coefficients_naj = crystal.unfolded(k, read)
+    return point, vectors_jx, coefficients_naj.astype(np.complex64)

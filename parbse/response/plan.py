@@ -1,0 +1,101 @@
+"""What an RPA calculation is to sum, the refusal of sources that cannot serve, and its cost."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parbse.crystal.lattice import as_shape
+from parbse.errors import InputError
+from parbse.input.settings import Screening
+from parbse.kpoints.grid import KGrid
+from parbse.response.chi0 import BLOCK, REMEMBERED
+from parbse.response.stars import Stars
+from parbse.states.crystal import Crystal
+from parbse.units import HARTREE
+
+REACHED = 0.5  # of the cutoff: how far above the valence bands the top band should lie
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    crystal: Crystal
+    bands: int
+    vectors_gx: np.ndarray
+    q_grid: KGrid
+    stars: Stars
+
+    @classmethod
+    def of(cls, crystal: Crystal, settings: Screening) -> "Plan":
+        states, grid = crystal.states, crystal.grid
+        _check_source(crystal)
+        bands = states.trusted if settings.bands is None else settings.bands
+        if not (occupied := max(channel.states.occupied for channel in crystal.channels)) < bands <= states.trusted:
+            raise InputError(
+                f"screening.bands is {bands}, but it counts the {occupied} occupied bands too, and "
+                f"{states.name} has {states.trusted} converged ones. Choose a number between, or compute more bands."
+            )
+        q_grid = KGrid(as_shape(list(settings.grid or grid.shape)))
+        if np.any(np.mod(grid.shape, q_grid.shape)):
+            raise InputError(
+                f"screening.grid is {q_grid}, which does not divide the {grid} grid of {states.name}. Change it."
+            )
+        vectors_gx = crystal.symmetry.closed(crystal.lattice.sphere(settings.radius))
+        return cls(
+            crystal, bands, vectors_gx, q_grid, Stars(grid, crystal.symmetry, crystal.lattice, q_grid, vectors_gx)
+        )
+
+    def __str__(self) -> str:
+        points = f"{len(self.stars.qpoints)} irreducible q-points of {self.q_grid}"
+        return f"{self.bands} bands, {len(self.vectors_gx):,} G-vectors, {points}"
+
+    @property
+    def plane_waves(self) -> int:
+        """Of all components of an orbital."""
+        return self.crystal.states.plane_waves(0, slice(0, 1))[1].size
+
+    @property
+    def table_bytes(self) -> float:
+        return 8.0 * len(self.stars.qpoints) * len(self.vectors_gx) ** 2
+
+    def memory(self, batch_bytes: float) -> float:
+        """On each rank, while it sums."""
+        count, waves = len(self.vectors_gx), 2 * self.plane_waves
+        blocks = 40 * max(BLOCK, count * waves) + 40 * self.bands * waves + 2 * REMEMBERED
+        return self.table_bytes + 2 * max(batch_bytes, 16 * count**2) + 100 * count**2 + blocks
+
+    def warnings(self) -> list[str]:
+        """A plane wave of energy ½G² is screened by states about that far above the valence bands."""
+        states, lattice = self.crystal.states, self.crystal.lattice
+        edge, top = states.energies_kn[:, states.occupied - 1].max(), states.energies_kn[:, self.bands - 1].mean()
+        cutoff, warnings = lattice.length(self.vectors_gx).max() ** 2 / 2, []
+        if top - edge < REACHED * cutoff:
+            # Counted as free electrons, from the depth at which they would give the present number.
+            kinetic = (6 * np.pi**2 * self.bands / states.components / lattice.volume) ** (2 / 3) / 2
+            needed = math.ceil(self.bands * (1 + (REACHED * cutoff - top + edge) / kinetic) ** 1.5)
+            warnings.append(
+                f"{self.bands} bands are too few for the screening's cutoff: they end {(top - edge) * HARTREE:.0f} eV "
+                f"above the valence bands, less than half of its {cutoff * HARTREE:.0f} eV. W is then screened too "
+                f"little. Use about {needed} bands, or lower screening.cutoff."
+            )
+        if states.velocities is None:
+            warnings.append(
+                "the RPA takes its q -> 0 limit from the momentum, so ε∞ may be 10 to 20% too high. Give the "
+                "velocities, or screening.dielectric_constant."
+            )
+        return warnings
+
+
+def _check_source(crystal: Crystal) -> None:
+    states = crystal.states
+    held = sum(channel.states.filling * channel.states.occupied for channel in crystal.channels)
+    if held < crystal.electrons - 0.5 or states.first_band > 1:
+        raise InputError(
+            f'screening.model = "rpa" needs all occupied bands, but {states.name} has the top {states.occupied}. '
+            "Use the DFT code's own files, or convert them with this model."
+        )
+    if not states.absolute_energies:
+        raise InputError(
+            f'screening.model = "rpa" needs band energies, but {states.name} gives only their differences at each '
+            "k-point. Use the file's screening, or a model."
+        )

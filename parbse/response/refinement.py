@@ -1,0 +1,77 @@
+"""χ₀ at the smallest q from a dense k-grid:  χ₀ = coarse, all bands + dense, low bands - coarse, low bands.
+
+A coarse grid misjudges the transitions across the gap, and little else. The dense grid follows from the cell, not from
+the BSE's grid, so one screening serves them all. It is shifted, as a grid through Γ overweights the smallest gaps.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parbse.coulomb.bare import Coulomb
+from parbse.crystal.lattice import as_shape
+from parbse.dft.interpolator import Maker
+from parbse.kpoints.grid import KGrid
+from parbse.kpoints.unfolding import preserving
+from parbse.parallel.communicator import Team
+from parbse.response.calculation import Progress, inverse_at, optical_limit, responses
+from parbse.response.dyson import independent_response
+from parbse.response.plan import Plan
+from parbse.response.stars import Stars
+from parbse.response.table import DielectricTable, OpticalLimit
+from parbse.states.crystal import Crystal
+from parbse.units import HARTREE
+
+STEPS = {1: 0.03, 2: 0.06, 3: 0.1}  # 1/bohr between its points at most, by the number of sampled axes
+EMPTY_BANDS = 4
+VALENCE_BANDS = 4  # held to the tolerance; the deeper ones are in the sum too
+TOLERANCE = 0.02 / HARTREE
+NEAREST = 1.2  # times the shortest q
+
+
+def dense_grid(crystal: Crystal, coulomb: Coulomb) -> KGrid:
+    """A multiple of the coarse grid, with its symmetry."""
+    grid, lattice = crystal.grid, crystal.lattice
+    along_x = np.linalg.norm(lattice.reciprocal @ coulomb.projector, axis=1) > 1e-2 * lattice.length(np.eye(3))
+    factor_x = np.ceil(lattice.length(grid.steps) / STEPS[max(coulomb.dimension, 1)] - 0.2).clip(1)
+    dense = KGrid(as_shape(np.where(along_x, factor_x, 1) * grid.shape))
+    if len(preserving(crystal.symmetry, dense).rotations) < len(
+        preserving(crystal.symmetry, grid.differences).rotations
+    ):
+        dense = KGrid(as_shape(np.where(along_x, factor_x[along_x].max(), 1) * grid.shape))
+    return KGrid(dense.shape, tuple(along_x / 2))
+
+
+def nearest_stars(plan: Plan) -> list[int]:
+    """q = 0, and the first shell around it."""
+    length_q = plan.crystal.lattice.length(plan.stars.qpoints)
+    return np.flatnonzero(length_q <= NEAREST * length_q[1:].min(initial=np.inf)).tolist()
+
+
+def refinement(plan: Plan, table: DielectricTable, grid: KGrid, maker: Maker, team: Team) -> Progress:
+    """The table's entries at `nearest_stars`, corrected."""
+    near = nearest_stars(plan)
+    change_qgg = np.sum([_change(plan, channel, grid, maker, team) for channel in plan.crystal.channels], axis=0)
+    assert table.optical is not None
+    change = optical_limit(change_qgg[0])
+    optical = OpticalLimit(table.optical.head_xx + change.head_xx, table.optical.wings_gx + change.wings_gx)
+    matrices = []
+    for star, change_gg in zip(near, change_qgg, strict=True):
+        q = table.qpoints[star]
+        chi_gg = independent_response(
+            table.read(star)[1], table.coulomb((q if star else table.approach) + plan.vectors_gx)
+        )
+        matrices.append(inverse_at(plan, q, chi_gg + change_gg[:-3, :-3], optical).astype(np.complex64))
+    return Progress(matrices, optical)
+
+
+def _change(plan: Plan, coarse: Crystal, grid: KGrid, maker: Maker, team: Team) -> np.ndarray:
+    """Of one channel's χ₀ from its low bands."""
+    occupied, components, near = coarse.states.occupied, coarse.states.components, nearest_stars(plan)
+    bands = min(occupied + components * EMPTY_BANDS, plan.bands)
+    dense = maker.on(coarse, grid, slice(max(occupied - components * VALENCE_BANDS, 0), bands), TOLERANCE)
+    if (expansion := dense.states.expansion) is not None:
+        dense = replace(dense, states=replace(dense.states, reach=dense.states.reach + expansion.overreach))
+    dense_stars = Stars(dense.grid, plan.stars.symmetry, coarse.lattice, plan.q_grid, plan.vectors_gx)
+    fine_qgg = responses(dense, dense_stars, plan.vectors_gx, bands, near, team)
+    return fine_qgg - responses(coarse, plan.stars, plan.vectors_gx, bands, near, team)

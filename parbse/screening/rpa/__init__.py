@@ -1,1 +1,0 @@
-"""Static screening in the random-phase approximation, from the source's own bands."""

@@ -1,0 +1,74 @@
+"""A crystal with its bands on a k-grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from parbse.crystal.lattice import Lattice
+from parbse.crystal.symmetry import PlaneWaves, Symmetry
+from parbse.errors import InputError
+from parbse.kpoints.grid import KGrid
+from parbse.kpoints.unfolding import Unfolding, unfold
+from parbse.states.states import States
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    """Of a collinear magnet, `states` are those of spin up."""
+
+    lattice: Lattice
+    grid: KGrid
+    symmetry: Symmetry
+    states: States
+    electrons: float  # valence electrons in a cell
+    origin: "Crystal | None" = field(default=None, kw_only=True)  # set if the grid is not the source's own
+    down: States | None = field(default=None, kw_only=True)
+
+    @property
+    def channels(self) -> list[Self]:
+        """One crystal for each spin of a collinear magnet, and else this one."""
+        return [self] if self.down is None else self._spins
+
+    @cached_property
+    def _spins(self) -> list[Self]:
+        assert self.down is not None
+        origins = self.origin.channels if self.origin else [None, None]
+        pairs = zip((self.states, self.down), origins, strict=True)
+        return [replace(self, states=states, origin=origin, down=None) for states, origin in pairs]
+
+    @property
+    def gap_k(self) -> np.ndarray:
+        """The direct gap at each stored point, between bands of one spin."""
+        spins = (channel.states for channel in self.channels)
+        return np.min(
+            [each.energies_kn[:, each.occupied] - each.energies_kn[:, each.occupied - 1] for each in spins], 0
+        )
+
+    @property
+    def as_stored(self) -> "Crystal":
+        return self.origin or self
+
+    @cached_property
+    def unfolding(self) -> Unfolding:
+        # Counted first, so that a grid far too large for the stored points is never made.
+        self.grid.check_size()
+        missing = self.grid.size - 2 * len(self.symmetry.rotations) * len(self.states.kpoints)
+        if missing <= 0:
+            unfolding = unfold(self.symmetry, self.states.kpoints, self.grid)
+            if not (missing := int(np.count_nonzero(unfolding.parent < 0))):
+                return unfolding
+        raise InputError(
+            f"the k-points of {self.states.name} and their images miss {missing:,} points or more of the "
+            f"{self.grid} grid. Compute the orbitals on the whole irreducible zone."
+        )
+
+    def unfolded(self, k: int, read: Callable[[int], tuple[np.ndarray, np.ndarray]]) -> PlaneWaves:
+        """Orbitals at a point of the grid, in some zone. `read` gives those at a stored point."""
+        parent, operation = int(self.unfolding.parent[k]), self.unfolding.operation[k]
+        point, vectors_gx, values_nag = self.symmetry.apply(operation, self.states.kpoints[parent], *read(parent))
+        if self.unfolding.sign[k] > 0:
+            return point, vectors_gx, values_nag
+        return -point, -vectors_gx, self.symmetry.reversed(values_nag)

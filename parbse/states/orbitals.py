@@ -1,0 +1,186 @@
+"""Bloch orbitals and dipoles on the full k-grid, unfolded from the stored points on demand.
+
+Orbitals are scaled so that the mean of |ψ|² over the cell is 1.
+"""
+
+from collections.abc import Callable
+from copy import copy
+from functools import cache
+
+import numpy as np
+
+from parbse.crystal.mesh import Mesh
+from parbse.crystal.spin import FLIP_AA
+from parbse.crystal.symmetry import PlaneWaves, Symmetry
+from parbse.parallel.communicator import Team
+from parbse.parallel.partition import chunks
+from parbse.states.crystal import Crystal
+from parbse.states.stored import StoredOrbitals
+from parbse.states.window import ZERO_GAP, Window
+
+AT_ONCE = 8  # functions on the mesh
+
+
+class Orbitals:
+    """The bands of one window.
+
+    If the grid holds -k with every k, the gauge is ψ_-k = conj(ψ_k). `real` is then true: the Hamiltonian
+    is a real matrix in disguise, which halves the work. Spinors have no such gauge.
+    """
+
+    def __init__(self, crystal: Crystal, window: Window, mesh: Mesh, team: Team, may_be_real: bool) -> None:
+        self.window, self.mesh = window, mesh
+        self._crystal, self._states = crystal, crystal.states
+
+        self.stored = StoredOrbitals(crystal, window)
+        self.unfolding = crystal.unfolding
+        self.real = False
+        if may_be_real and crystal.grid.reversible and crystal.symmetry.spin_saa is None:
+            own_reverse = np.unique(self.unfolding.parent[crystal.grid.opposite == np.arange(crystal.grid.size)])
+            mixing = team.from_root(lambda: self.stored.real_combinations(own_reverse.tolist(), mesh))
+            if mixing is not None:
+                self.real = True
+                self.stored.mixing.update(mixing)
+                self.unfolding = self.unfolding.pair_opposites(crystal.grid.opposite)
+        # What is left of the imaginary part at k = -k is dropped, which keeps the Hamiltonian exactly Hermitian.
+        self._imaginary_k = self.unfolding.sign * (
+            not self.real or crystal.grid.opposite != np.arange(crystal.grid.size)
+        )
+
+    def reading_order(self, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """In which neighbours share a stored point."""
+        return np.lexsort((self.unfolding.operation[ks], self.unfolding.parent[ks]))
+
+    def on_mesh(self, k: int, mixture: np.ndarray | None = None) -> np.ndarray:
+        """ψ_nar of the window's bands, or of the combinations that the rows of `mixture` give."""
+        point, vectors_gx, coefficients_nag = self._plane_waves(
+            self._crystal.symmetry, int(self.unfolding.parent[k]), self.unfolding.operation[k]
+        )
+        reverse = self.unfolding.sign[k] < 0
+        if mixture is not None:
+            coefficients_nag = np.tensordot(mixture.conj() if reverse else mixture, coefficients_nag, 1)
+        psi_nar = self.mesh.synthesise(vectors_gx, coefficients_nag) * self.mesh.wave(point)
+        psi_nar.imag *= abs(self._imaginary_k[k]) if mixture is None else 1
+        return self._crystal.symmetry.reversed(psi_nar) if reverse else psi_nar
+
+    def with_mesh(self, mesh: Mesh) -> "Orbitals":
+        other = copy(self)
+        other.mesh = mesh
+        return other
+
+    def at_points(self, points_m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The function that gives ψ_knam for some k, at these points of the mesh."""
+        unfolding, symmetry, count = self.unfolding, self._crystal.symmetry, len(self._crystal.symmetry.rotations)
+        evaluate = self._transformed(points_m) if self._states.expansion is None else self._expanded(points_m)
+
+        def values(ks: np.ndarray) -> np.ndarray:
+            origins, origin_k = np.unique(unfolding.parent[ks] * count + unfolding.operation[ks], return_inverse=True)
+            psi_knam = symmetry.turned(origins % count, evaluate(*np.divmod(origins, count)))[origin_k]  # once for ±k
+            psi_knam.imag *= self._imaginary_k[ks, None, None, None]
+            if symmetry.spin_saa is not None:
+                psi_knam[unfolding.sign[ks] < 0] = FLIP_AA @ psi_knam[unfolding.sign[ks] < 0]
+            return psi_knam
+
+        return values
+
+    def dipoles(self, team: Team, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """r_xkvc = <ck|v|vk> / (i (e_ck - e_vk))."""
+        window, unfolding = self.window, self.unfolding
+        parents, position_k = np.unique(unfolding.parent[ks], return_inverse=True)
+        stored_pxvc = np.empty((len(parents), 3, window.valence, window.conduction), complex)
+        for i, parent in enumerate(team.monitor.track(parents.tolist())):
+            energies = self._states.energies_kn[parent, window.bands]
+            gap_vc = energies[window.c] - energies[window.v, None]
+            stored_pxvc[i] = -1j * self.stored.velocities(parent) / np.where(gap_vc < ZERO_GAP, np.inf, gap_vc)
+        dipoles_xkvc, operation_k = (
+            np.empty((3, len(position_k), *stored_pxvc.shape[2:]), complex),
+            unfolding.operation[ks],
+        )
+        for operation, rotation in enumerate(self._crystal.symmetry.cartesian(self._crystal.lattice)):
+            chosen = np.flatnonzero(operation_k == operation)
+            dipoles_xkvc[:, chosen] = np.tensordot(rotation, stored_pxvc[position_k[chosen]], (1, 1))
+        dipoles_xkvc.imag *= unfolding.sign[ks, None, None]
+        return dipoles_xkvc
+
+    def spin_overlaps(self, ks: np.ndarray) -> np.ndarray:
+        """<ψ_na|ψ_n'a'> as [k, n, a, n', a']."""
+        symmetry, unfolding, size = self._crystal.symmetry, self.unfolding, self.window.size
+        parents, position_k = np.unique(unfolding.parent[ks], return_inverse=True)
+        parts = (self.stored.plane_waves(parent)[1].reshape(2 * size, -1) for parent in parents.tolist())
+        result_knana = np.array([each.conj() @ each.T for each in parts]).reshape(-1, size, 2, size, 2)[position_k]
+        reverse_k = unfolding.sign[ks] < 0
+        if symmetry.spin_saa is not None:
+            turn_kaa = symmetry.spin_saa[unfolding.operation[ks]]
+            turn_kaa[reverse_k] = FLIP_AA @ turn_kaa[reverse_k]
+            result_knana = np.einsum("kac,kncmd,kbd->knamb", turn_kaa.conj(), result_knana, turn_kaa, optimize=True)
+        result_knana.imag *= unfolding.sign[ks, None, None, None, None]
+        return result_knana
+
+    def _plane_waves(self, symmetry: Symmetry, parent: int, operation: int) -> PlaneWaves:
+        """Before any time reversal."""
+        return symmetry.apply(operation, self._states.kpoints[parent], *self.stored.plane_waves(parent))
+
+    def _sources(self, points_m: np.ndarray) -> np.ndarray:
+        """g⁻¹r as [s, m, x]: an image's value at r is the stored orbital's there."""
+        symmetry = self._crystal.symmetry
+        return (self.mesh.points[points_m] - symmetry.translations[:, None]) @ symmetry.reciprocal
+
+    def _transformed(self, points_m: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """With one FFT for a stored point and all its images, as far as the mesh has their symmetry."""
+        mesh, held_s, source_smx = self.mesh, self.mesh.holds(self._crystal.symmetry), self._sources(points_m)
+        source_sm = mesh.nearest(source_smx)
+
+        def evaluate(parent_k: np.ndarray, operation_k: np.ndarray) -> np.ndarray:
+            psi_knam = np.empty((len(parent_k), self.window.size, self._states.components, len(points_m)), complex)
+            for parent in np.unique(parent_k).tolist():
+                if len(held := np.flatnonzero((parent_k == parent) & held_s[operation_k])):
+                    u_nakm = mesh.synthesise(*self.stored.plane_waves(parent))[..., source_sm[operation_k[held]]]
+                    wave_km = np.exp(2j * np.pi * (source_smx[operation_k[held]] @ self._states.kpoints[parent]))
+                    psi_knam[held] = np.moveaxis(u_nakm * wave_km, 2, 0)
+                for k in np.flatnonzero((parent_k == parent) & ~held_s[operation_k]):
+                    point, vectors_gx, coefficients_nag = self._plane_waves(
+                        self._crystal.symmetry.spatial, parent, operation_k[k]
+                    )
+                    u_nam = mesh.synthesise(vectors_gx, coefficients_nag).take(points_m, axis=2)
+                    psi_knam[k] = u_nam * mesh.wave(point)[points_m]
+            return psi_knam
+
+        return evaluate
+
+    def _expanded(self, points_m: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """With no FFT for each k: only the expansion's functions are transformed."""
+        expansion, symmetry, source_smx = (
+            self._states.expansion,
+            self._crystal.symmetry.spatial,
+            self._sources(points_m),
+        )
+        assert expansion is not None
+
+        def at(vectors_gx: np.ndarray, functions_mag: np.ndarray, points: np.ndarray) -> np.ndarray:
+            parts = chunks(len(functions_mag), AT_ONCE)
+            return np.concatenate(
+                [self.mesh.synthesise(vectors_gx, functions_mag[part]).take(points, 2) for part in parts]
+            )
+
+        held_s = self.mesh.holds(symmetry)
+        sources, source_sm = np.unique(self.mesh.nearest(source_smx) * held_s[:, None], return_inverse=True)
+        stored_mar = at(expansion.vectors_gx, expansion.functions_mag, sources)
+
+        @cache
+        def functions(operation: int) -> np.ndarray:
+            if held_s[operation]:
+                return stored_mar.take(source_sm.reshape(len(held_s), -1)[operation], axis=2)
+            return at(
+                *symmetry.apply(operation, np.zeros(3), expansion.vectors_gx, expansion.functions_mag)[1:], points_m
+            )
+
+        def evaluate(parent_k: np.ndarray, operation_k: np.ndarray) -> np.ndarray:
+            psi_knam = np.empty((len(parent_k), self.window.size, self._states.components, len(points_m)), complex)
+            weights_knm = np.array([self.stored.weights(parent) for parent in parent_k.tolist()])
+            for operation in np.unique(operation_k).tolist():
+                ks = np.flatnonzero(operation_k == operation)
+                wave_km = np.exp(2j * np.pi * (self._states.kpoints[parent_k[ks]] @ source_smx[operation].T))
+                psi_knam[ks] = np.tensordot(weights_knm[ks], functions(operation), 1) * wave_km[:, None, None]
+            return psi_knam
+
+        return evaluate

@@ -1,0 +1,58 @@
+"""The matrix elements of exp(iQ·r) between a hole at k - Q and an electron at k."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from parbse.crystal.gvectors import on_list
+from parbse.states.crystal import Crystal
+from parbse.states.orbitals import Orbitals
+from parbse.states.products import overlaps
+
+REMEMBERED = 256  # overlaps between images of a basis
+
+
+@dataclass(eq=False)
+class Transfers:
+    """<ck|exp(iQ·r)|v k-Q>, between the unfolded orbitals."""
+
+    crystal: Crystal
+    orbitals: Orbitals
+
+    def __post_init__(self) -> None:
+        self._between = lru_cache(REMEMBERED)(self._overlap_of_images)
+
+    def at(self, k: int, momentum: np.ndarray) -> np.ndarray:
+        """As [v, c]."""
+        crystal, window = self.crystal, self.orbitals.window
+        hole = int(crystal.grid.index(crystal.grid.points[k] - momentum))
+        if crystal.states.expansion is None:
+            (point, among_gx, left_nag), (other, vectors_gx, right_nag) = (
+                crystal.unfolded(each, self.orbitals.stored.plane_waves) for each in (k, hole)
+            )
+            umklapp = np.rint(other + momentum - point).astype(int)
+            return overlaps(on_list(vectors_gx + umklapp, right_nag[window.v], among_gx), left_nag[window.c])
+        (point, left, left_nm), (other, right, right_nm) = map(self._image, (k, hole))
+        umklapp = tuple(np.rint(other + momentum - point).astype(int).tolist())
+        return right_nm[window.v] @ self._between(left, right, umklapp) @ left_nm[window.c].conj().T
+
+    def _image(self, k: int) -> tuple[np.ndarray, tuple[int, int], np.ndarray]:
+        """Of made orbitals: their k, which image of the basis they are in, and their weights in it."""
+        unfolding, states = self.crystal.unfolding, self.crystal.states
+        parent, operation, sign = (int(values[k]) for values in (unfolding.parent, unfolding.operation, unfolding.sign))
+        point, _, weights_nm = self.crystal.symmetry.spatial.apply(
+            operation, states.kpoints[parent], np.zeros((1, 3)), self.orbitals.stored.weights(parent)
+        )
+        return sign * point, (operation, sign), weights_nm if sign > 0 else weights_nm.conj()
+
+    def _overlap_of_images(self, left: tuple[int, int], right: tuple[int, int], umklapp: tuple[int, ...]) -> np.ndarray:
+        expansion, symmetry, images = self.crystal.states.expansion, self.crystal.symmetry, []
+        assert expansion is not None
+        for operation, sign in (left, right):
+            _, vectors_gx, values_mag = symmetry.apply(
+                operation, np.zeros(3), expansion.vectors_gx, expansion.functions_mag
+            )
+            images.append((sign * vectors_gx, values_mag if sign > 0 else symmetry.reversed(values_mag)))
+        (among_gx, left_mag), (vectors_gx, right_mag) = images
+        return overlaps(on_list(vectors_gx + umklapp, right_mag, among_gx), left_mag)

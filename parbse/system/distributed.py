@@ -1,0 +1,40 @@
+"""A system as the solvers see it: divided among the ranks, and reduced by the point group."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from parbse.crystal.symmetry import Symmetry
+from parbse.kpoints.local import Portion, star_owners
+from parbse.parallel.process_grid import ProcessGrid
+from parbse.states.representation import Representation
+from parbse.system.system import System
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DistributedSystem(System):
+    """A system together with this rank's k-points, and the action of the symmetry on the bands there."""
+
+    portion: Portion
+    representation: Representation | None = None  # of the operations that the product uses
+
+    @classmethod
+    def of(cls, system: System, ranks: ProcessGrid) -> "DistributedSystem":
+        """Divide a system's k-points among the ranks, in whole stars."""
+        problem = system.problem
+        owner_p = star_owners(problem.states.kpoints, problem.grid, problem.symmetry, ranks)
+        physics = {each.name: getattr(system, each.name) for each in fields(System)}
+        return cls(**physics, portion=Portion.of(owner_p[problem.unfolding.parent], ranks))
+
+    @property
+    def used_symmetry(self) -> Symmetry:
+        return self.representation.symmetry if self.representation else Symmetry()
+
+    @cached_property
+    def cut(self) -> np.ndarray:
+        """Flat indices of the transitions that symmetry leaves out though they occur."""
+        if self.representation is None:
+            return np.zeros(0, int)
+        ks = np.flatnonzero(self.representation.lost_pn[self.orbitals.unfolding.parent].any(axis=1))
+        return np.setdiff1d(self.entries(ks)[self.representation.left_out(ks).ravel()], self.blocked)
