@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from mpi4py import MPI
 
 from parbse.input.reader import Input, read_input
 from parbse.output.result import Result
 from parbse.output.storage import read_result
-from parbse.parallel.communicator import Communicator, Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.launch import check_launcher, threads_are_chosen
 from parbse.units import HARTREE
 from parbse.workflow.convert import convert_problem
@@ -30,7 +31,7 @@ def run(
     output: PathLike | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
-    comm: Communicator | None = None,
+    comm: MPI.Intracomm | None = None,
     fresh: bool = False,
     quiet: bool = False,
 ) -> Result:
@@ -39,14 +40,14 @@ def run(
     `input` is the path of an input file, or a dict of its tables. `overrides` maps names such as
     "bands.scissor" to values. Without `output`, no file is written. `fresh` ignores what `output` holds.
     """
-    team = _team(comm, quiet)
+    ranks = _communicator(comm, quiet)
     try:
-        with _working(team):
+        with _working(ranks):
             folder = None if output is None else Path(output).expanduser()
-            job = Job(read_input(input, overrides), team, folder, fresh)
+            job = Job(read_input(input, overrides), ranks, folder, fresh)
             return job.with_amplitudes(job.run())
     finally:
-        team.close()
+        ranks.close()
 
 
 def load(path: PathLike) -> Result:
@@ -63,7 +64,7 @@ def linear_operator(
     input: Input,
     *,
     overrides: Mapping[str, Any] | None = None,
-    comm: Communicator | None = None,
+    comm: MPI.Intracomm | None = None,
     quiet: bool = False,
 ) -> "LinearOperator":
     """The Hamiltonian in eV, on flattened X[k, v, c].
@@ -73,13 +74,13 @@ def linear_operator(
     """
     from scipy.sparse.linalg import LinearOperator
 
-    team = _team(comm, quiet)
-    with _working(team):
-        job = Job(read_input(input, overrides), team).prepare()
+    ranks = _communicator(comm, quiet)
+    with _working(ranks):
+        job = Job(read_input(input, overrides), ranks).prepare()
         hamiltonian = job.with_long_range(job.hamiltonian())
 
     def product(vector: np.ndarray) -> np.ndarray:
-        with team.together():
+        with ranks.together():
             return HARTREE * hamiltonian.apply(np.asarray(vector, complex).ravel())
 
     size = hamiltonian.system.dimension
@@ -87,18 +88,18 @@ def linear_operator(
     return LinearOperator((len(signs),) * 2, product, lambda y: signs * product(signs * y.ravel()), dtype=complex)
 
 
-def _team(comm: Communicator | None, quiet: bool) -> Team:
-    team = Team(comm, None if quiet else sys.stdout)
+def _communicator(comm: MPI.Intracomm | None, quiet: bool) -> Communicator:
+    ranks = Communicator(comm, None if quiet else sys.stdout)
     if comm is None:
-        check_launcher(team.size)
-    return team
+        check_launcher(ranks.size)
+    return ranks
 
 
 @contextmanager
-def _working(team: Team) -> Iterator[None]:
+def _working(ranks: Communicator) -> Iterator[None]:
     from threadpoolctl import threadpool_limits
 
     # A KeyboardInterrupt could strike in the middle of a collective, and leave the ranks out of step.
-    stops = [signal.SIGINT] * (team.size > 1)
-    with threadpool_limits(None if threads_are_chosen() else 1), team.stopping_on(*stops), team.together():
+    stops = [signal.SIGINT] * (ranks.size > 1)
+    with threadpool_limits(None if threads_are_chosen() else 1), ranks.stopping_on(*stops), ranks.together():
         yield

@@ -18,7 +18,7 @@ from parbse.parallel import launch
 from parbse.version import __version__
 
 if TYPE_CHECKING:
-    from parbse.parallel.communicator import Team
+    from parbse.parallel.communicator import Communicator
 
 FAILED, REFUSED = 1, 2
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
@@ -145,33 +145,33 @@ def command() -> NoReturn:
 
 def main(argv: Sequence[str] | None = None) -> int:
     launch.default_to_one_thread()
-    team = None
+    comm = None
     try:
         if launch.launched()[0] > 1:  # join first, so that no rank leaves before rank 0 has reported
-            team = _join()
+            comm = _join()
         arguments = _parser().parse_args(argv)
-        team = team or _join()
+        comm = comm or _join()
         if is_job := arguments.command in ("run", "converge", "dispersion"):
-            launch.check_launcher(team.size)
-        with team.stopping_on(*STOP_SIGNALS * (is_job or team.size > 1)), team.together():
-            _dispatch(arguments, team)
+            launch.check_launcher(comm.size)
+        with comm.stopping_on(*STOP_SIGNALS * (is_job or comm.size > 1)), comm.together():
+            _dispatch(arguments, comm)
     except (Exception, KeyboardInterrupt) as error:
-        if (team.rank if team is not None and team.size > 1 else launch.launched()[1]) == 0:
+        if (comm.rank if comm is not None and comm.size > 1 else launch.launched()[1]) == 0:
             print(_explained(error), file=sys.stderr, flush=True)
-        if team is not None:
-            team.wait()  # the launcher may end rank 0 as soon as another rank leaves
+        if comm is not None:
+            comm.barrier()  # the launcher may end rank 0 as soon as another rank leaves
         return REFUSED if isinstance(error, InputError) else FAILED
     return 0
 
 
-def _join() -> "Team":
+def _join() -> "Communicator":
     try:
-        from parbse.parallel.communicator import Team
+        from parbse.parallel.communicator import Communicator
     except (ImportError, RuntimeError) as error:
         raise ParbseError(
             f"cannot load MPI ({str(error).splitlines()[0]}). Load your site's MPI module, or `pip install mpich`."
         ) from None
-    return Team(stream=sys.stdout)
+    return Communicator(stream=sys.stdout)
 
 
 def _explained(error: BaseException) -> str:
@@ -190,43 +190,43 @@ def _explained(error: BaseException) -> str:
     return "".join(traceback.format_exception(error)) + "parbse: this is a fault in parbse. Please report it."
 
 
-def _dispatch(arguments: argparse.Namespace, team: "Team") -> None:
+def _dispatch(arguments: argparse.Namespace, comm: "Communicator") -> None:
     if arguments.command == "plot":
-        if team.size > 1:
+        if comm.size > 1:
             raise InputError("parbse plot runs on one rank. Start it without mpiexec.")
-        _plot(arguments, team)
-        team.monitor.say(f"wrote {arguments.output}" + " and its .cube file" * (arguments.picture == "density"))
+        _plot(arguments, comm)
+        comm.monitor.say(f"wrote {arguments.output}" + " and its .cube file" * (arguments.picture == "density"))
         return
     from parbse.input.reader import parse_override, read_input
 
-    keys = team.from_root(lambda: read_input(arguments.input, dict(map(parse_override, arguments.set))))
+    keys = comm.from_root(lambda: read_input(arguments.input, dict(map(parse_override, arguments.set))))
     folder = getattr(arguments, "output", None) or Path(f"{arguments.input.stem}.out")
     if arguments.command == "run":
         from parbse.workflow.job import Job
 
-        Job(keys, team, folder, arguments.fresh).run()
+        Job(keys, comm, folder, arguments.fresh).run()
     elif arguments.command == "converge":
         from parbse.workflow.converge import Goal, converge
 
         goal = Goal(arguments.tolerance, arguments.spectrum_tolerance, arguments.largest)
-        converge(keys, goal, folder, arguments.fresh, team)
+        converge(keys, goal, folder, arguments.fresh, comm)
     elif arguments.command == "dispersion":
         from parbse.workflow.dispersion import dispersion
 
-        dispersion(keys, arguments.path, max(arguments.points, 2), folder, arguments.fresh, team)
+        dispersion(keys, arguments.path, max(arguments.points, 2), folder, arguments.fresh, comm)
     elif arguments.command == "info":
         from parbse.workflow.info import info_text
 
-        team.monitor.say(info_text(keys, arguments.ranks, arguments.hosts, team))
+        comm.monitor.say(info_text(keys, arguments.ranks, arguments.hosts, comm))
     else:
         from parbse.workflow.convert import convert_problem
 
         target = arguments.output or Path(f"{arguments.input.stem}.h5")
-        team.from_root(lambda: convert_problem(keys, target))
-        team.monitor.say(f"wrote {target} ({target.stat().st_size / 1e6:.1f} MB)" if team.is_root else "")
+        comm.from_root(lambda: convert_problem(keys, target))
+        comm.monitor.say(f"wrote {target} ({target.stat().st_size / 1e6:.1f} MB)" if comm.is_root else "")
 
 
-def _plot(arguments: argparse.Namespace, team: "Team") -> None:
+def _plot(arguments: argparse.Namespace, comm: "Communicator") -> None:
     from parbse.workflow import pictures
 
     if not arguments.output.parent.is_dir():
@@ -247,5 +247,5 @@ def _plot(arguments: argparse.Namespace, team: "Team") -> None:
             arguments.cells,
             arguments.input,
             arguments.output,
-            team,
+            comm,
         )

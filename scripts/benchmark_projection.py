@@ -33,7 +33,7 @@ PROJECTED = (64, 256, 1024, 4096)
 class Trial(NamedTuple):
     side: int
     ranks: int
-    crew: int
+    shared: int
     share: float = 1  # of the points. With few, what every rank repeats stands out.
 
 
@@ -87,7 +87,7 @@ def measured(options: argparse.Namespace, name: str, symmetric: bool, trial: Tri
         files = [write_input(options.output / "projection.toml", tables), options.output / "projection.out"]
         command = [*shlex.split(options.launcher.format(ranks=trial.ranks)), sys.executable, "-m", "support.accounted"]
         command += [str(file.absolute()) for file in files]
-        variables = os.environ | ONE_THREAD | AS_INSTALLED | {"PARBSE_CREW": str(trial.crew)}
+        variables = os.environ | ONE_THREAD | AS_INSTALLED | {"PARBSE_CREW": str(trial.shared)}
         kept.write_bytes(subprocess.check_output(command, cwd=ROOT / "scripts", env=variables))
     summary = json.loads(kept.read_text())
     if symmetric and summary["symmetry_operations"] == 1:
@@ -99,8 +99,8 @@ def measured(options: argparse.Namespace, name: str, symmetric: bool, trial: Tri
 
 def checks(options: argparse.Namespace, name: str, symmetric: bool, model: Model) -> Iterator[tuple[Any, ...]]:
     """The ranks meet between the stages, so a stage takes as long as its own busiest rank."""
-    for ranks, crew in CHECKS[1:2] if symmetric else CHECKS:
-        plan, summary = measured(options, name, symmetric, Trial(CASES[name].checked, ranks, crew))
+    for ranks, shared in CHECKS[1:2] if symmetric else CHECKS:
+        plan, summary = measured(options, name, symmetric, Trial(CASES[name].checked, ranks, shared))
         found = [sum(map(max, summary[quantity].values())) for quantity in LOADS]
         ratios = [
             sum(model.predicted(plan, quantity).values()) / value for quantity, value in zip(LOADS, found, strict=True)
@@ -117,7 +117,7 @@ def projected(
         plan, side=CASES[name].target, products=plan.products | {"spectrum": STEPS * len(summary["lanczos_steps"])}
     )
     stages = {
-        ranks: model.seconds(replace(plan, ranks=ranks, crew=min(ranks, RANKS_PER_HOST))) for ranks in (1, *PROJECTED)
+        ranks: model.seconds(replace(plan, ranks=ranks, shared=min(ranks, RANKS_PER_HOST))) for ranks in (1, *PROJECTED)
     }
     seconds = {ranks: sum(each.values()) for ranks, each in stages.items()}
     efficiencies = [100 * seconds[1] / ranks / seconds[ranks] for ranks in PROJECTED]

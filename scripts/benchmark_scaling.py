@@ -23,7 +23,7 @@ from parbse.hamiltonian.build import build
 from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
 from parbse.kpoints.grid import KGrid
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.workflow.prepare import prepare
 from parbse.workflow.resources import demand
 
@@ -82,10 +82,10 @@ def awkward(options: argparse.Namespace) -> Records:
     """In this process, to spare the error estimate of a whole run."""
 
     def seconds(shape: Shape) -> float:
-        team = Team()
-        settings, system = prepare(read_input(write_synthetic(options.output, shape)), team)
-        fits = {kind: Fitter(system, kind, "weighted", 0, team).fit(count) for kind, count in COUNTS.items()}
-        hamiltonian = build(settings, system, fits, team)
+        comm = Communicator()
+        settings, system = prepare(read_input(write_synthetic(options.output, shape)), comm)
+        fits = {kind: Fitter(system, kind, "weighted", 0, comm).fit(count) for kind, count in COUNTS.items()}
+        hamiltonian = build(settings, system, fits, comm)
         for _ in range(5):
             hamiltonian.resonant(np.ones(system.dimension))
         return median(hamiltonian.seconds[False])
@@ -98,7 +98,7 @@ def awkward(options: argparse.Namespace) -> Records:
 
 def memory(options: argparse.Namespace) -> Records:
     shape = cube(options.sides[-1])
-    settings, system = prepare(read_input(write_synthetic(options.output, shape), OVERRIDES), Team())
+    settings, system = prepare(read_input(write_synthetic(options.output, shape), OVERRIDES), Communicator())
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for ranks in (1, 4):

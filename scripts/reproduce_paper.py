@@ -17,7 +17,7 @@ import parbse
 from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
 from parbse.output.plots import spectrum_figure
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.sources.model1d import Model1D
 from parbse.sources.tables import read_measured
 from parbse.system.distributed import DistributedSystem
@@ -33,8 +33,8 @@ TIMING = {"excitons.count": 0, "spectrum.lanczos_steps": 10, "spectrum.direction
 
 
 class ZErrors:
-    def __init__(self, system: DistributedSystem, team: Team) -> None:
-        self._fitters = {key: Fitter(system, kind, "cholesky", 0, team) for key, kind in KINDS.items()}
+    def __init__(self, system: DistributedSystem, comm: Communicator) -> None:
+        self._fitters = {key: Fitter(system, kind, "cholesky", 0, comm) for key, kind in KINDS.items()}
 
     def curve(self, key: str, counts: range) -> list[float]:
         return [self._fitters[key].fit(count).z_error for count in counts]
@@ -80,7 +80,7 @@ def draw_times(axes: Axes, records: list[dict[str, Any]]) -> None:
     axes.set(xlabel="$N_k$", ylabel="seconds")
 
 
-def draw_model(potentials: Axes, bands: Axes, team: Team) -> None:
+def draw_model(potentials: Axes, bands: Axes, comm: Communicator) -> None:
     model, r = Model1D(), np.linspace(-6, 6, 1201)
     (a, b), (a0, b0) = model.modulations(r), model.modulations(np.zeros(1))
     potentials.semilogy(r, model.bare(r), label="V(r, 0)")
@@ -88,7 +88,7 @@ def draw_model(potentials: Axes, bands: Axes, team: Team) -> None:
     potentials.set(xlabel="r (bohr)", ylabel="Ha")
 
     overrides = {"source.kpoints": 128, "excitons.count": 1}
-    system, result = prepare(read_input(MODEL, overrides), team)[1], parbse.run(MODEL, overrides=overrides, quiet=True)
+    system, result = prepare(read_input(MODEL, overrides), comm)[1], parbse.run(MODEL, overrides=overrides, quiet=True)
     assert result.excitons.x is not None
     weight_kvc, k = np.abs(result.excitons.x[0]) ** 2, (system.grid.points[:, 0] + 0.5) % 1 - 0.5
     weight_kn, order = np.hstack([weight_kvc.sum(axis=2), weight_kvc.sum(axis=1)]), np.argsort(k)
@@ -104,11 +104,11 @@ ERRORS = ("Z error", "points", "first eigenvalue (meV)", "spectrum", "weighted: 
 TIMES = ("k-points", "fits and kernels (s)", "all before Lanczos (s)", "matvec (s)")
 
 
-def one_dimension(options: argparse.Namespace, team: Team) -> dict[str, Any]:
+def one_dimension(options: argparse.Namespace, comm: Communicator) -> dict[str, Any]:
     figure = Figure(figsize=(12, 6.6), layout="constrained")
     potentials, bands, decay, accuracy, times, spectrum = figure.subplots(2, 3).ravel()
-    draw_model(potentials, bands, team)
-    z = ZErrors(prepare(read_input(MODEL), team)[1], team)
+    draw_model(potentials, bands, comm)
+    z = ZErrors(prepare(read_input(MODEL), comm)[1], comm)
     for key in KINDS:
         decay.semilogy(range(1, 29), np.maximum(z.curve(key, range(1, 29)), 1e-8), ".-", label=key)
     decay.set(xlabel="$N_μ$", ylabel="Z error")
@@ -133,8 +133,8 @@ def one_dimension(options: argparse.Namespace, team: Team) -> dict[str, Any]:
     return {"errors": accuracies, "times": timings}
 
 
-def diamond(options: argparse.Namespace, team: Team) -> dict[str, Any]:
-    z = ZErrors(prepare(read_input(DIAMOND), team)[1], team)
+def diamond(options: argparse.Namespace, comm: Communicator) -> dict[str, Any]:
+    z = ZErrors(prepare(read_input(DIAMOND), comm)[1], comm)
     shared = {"excitons.count": 1, "spectrum.lanczos_steps": 150} | FREE_POINTS
     converged = run(options, DIAMOND, shared | MANY_POINTS, 2)[0]
     accuracies = table(ERRORS, error_rows(options, DIAMOND, z, [0.5, 0.1, 0.05], shared, converged))
@@ -156,11 +156,11 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--measured", type=Path, help="diamond's measured optical constants, to draw under ours")
     arguments.add_argument("--only", choices=("1d", "diamond"))
-    options, team = arguments.parse_args(), Team()
+    options, comm = arguments.parse_args(), Communicator()
     options.output.mkdir(parents=True, exist_ok=True)
     for name, part in (("1d", one_dimension), ("diamond", diamond)):
         if options.only in (None, name):
-            save(options, f"paper_{name}", part(options, team))
+            save(options, f"paper_{name}", part(options, comm))
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 
 import parbse
 from parbse.input.reader import read_input
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
@@ -45,9 +45,9 @@ def sides(grid: str) -> list[int]:
     return list(map(int, grid.split()))
 
 
-def bands_of(case: Any, team: Team | None = None, /, **keys: Any) -> DistributedSystem:
+def bands_of(case: Any, comm: Communicator | None = None, /, **keys: Any) -> DistributedSystem:
     overrides = {"kernel.interaction": "independent"} | {name.replace("__", "."): value for name, value in keys.items()}
-    return prepare(read_input(case, overrides), team or Team())[1]
+    return prepare(read_input(case, overrides), comm or Communicator())[1]
 
 
 def other_run(options: argparse.Namespace, material: Material) -> Any:
@@ -62,11 +62,11 @@ def bands(options: argparse.Namespace) -> Any:
     def rows() -> Rows:
         window = {"bands__valence": 4, "bands__conduction": 4}
         for material, grid in OTHER_GRIDS.items():
-            truth, team = bands_of(other := other_run(options, material), **window), Team()
-            made = bands_of(case_of(options, material), team, **window, kpoints__grid=sides(grid))
-            with team.monitor.stage("bands"):
-                made.orbitals.dipoles(team)
-            states, costs = made.problem.states, team.monitor.costs
+            truth, comm = bands_of(other := other_run(options, material), **window), Communicator()
+            made = bands_of(case_of(options, material), comm, **window, kpoints__grid=sides(grid))
+            with comm.monitor.stage("bands"):
+                made.orbitals.dipoles(comm)
+            states, costs = made.problem.states, comm.monitor.costs
             assert states.expansion is not None
             ours = costs["bands"].seconds / len(states.kpoints)
             theirs = qe.seconds(Path(other["source"]["directory"])) / len(truth.problem.states.kpoints)

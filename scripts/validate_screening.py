@@ -20,7 +20,7 @@ from support.materials import DIAMOND, HBN, LIF, Material
 import parbse
 from parbse.input.reader import read_input
 from parbse.input.settings import Settings
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.response.calculation import Progress, rpa_table
 from parbse.response.plan import Plan
 from parbse.response.polarisability import dipole_polarisability
@@ -139,7 +139,7 @@ def phonon(options: argparse.Namespace) -> Any:
             {"source": {"kind": "qe", "directory": save}, "screening": {"cutoff": cutoff, "grid": [1, 1, 1]}}
         )
         plan = Plan.of(open_problem(keys), Settings.from_keys(keys).screening)
-        found = rpa_table(plan, Progress(), Team(), lambda: None)
+        found = rpa_table(plan, Progress(), Communicator(), lambda: None)
         ours = np.eye(3) + 4 * np.pi * np.asarray(TableGrid(found, found.coulomb).tensor)
         theirs = qe.phonon_tensor(density, local_fields=True)
         values = [", ".join(f"{value:.3f}" for value in np.linalg.eigvalsh(tensor)) for tensor in (theirs, ours)]

@@ -8,7 +8,7 @@ import numpy as np
 import parbse
 from parbse.hamiltonian.dense import dense_kernels
 from parbse.input.reader import read_input
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 
@@ -31,7 +31,7 @@ def exact(case, **overrides):
 
 
 def system_of(case, **overrides):
-    return prepare(read_input(case, keys(overrides)), Team())[1]
+    return prepare(read_input(case, keys(overrides)), Communicator())[1]
 
 
 def dense_matrices(case, **overrides):

@@ -11,7 +11,7 @@ from support.harness import errors, peaks
 from support.references import abinit_reference
 
 from parbse import InputError
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.units import HARTREE
 
 
@@ -99,7 +99,7 @@ def test_velocities_are_unfolded_with_their_orbitals(data, tiny):
     files = [data / "runs" / f"{axis}_EVK.nc" for axis in (3, 1, 2)]
     velocity, momentum = (system_of(tiny, source__velocities=chosen) for chosen in (files, []))
 
-    first, second = (system.orbitals.dipoles(Team()).reshape(3, 8, -1) for system in (velocity, momentum))
+    first, second = (system.orbitals.dipoles(Communicator()).reshape(3, 8, -1) for system in (velocity, momentum))
     cosine = (
         np.sum(first.conj() * second, axis=(0, 2)).real
         / np.linalg.norm(first, axis=(0, 2))

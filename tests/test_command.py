@@ -48,12 +48,14 @@ def test_every_unit_is_convolved_by_one_hand(crews, slabs):
 
 @pytest.mark.parametrize(("ranks", "crew"), [(2, 2), (4, 2)])
 @pytest.mark.slow
-def test_the_loads_behind_the_projection(tmp_path, ranks, crew):
+def test_the_loads_behind_the_projection(tmp_path, ranks, shared):
     settings = ["--set=isdf.points={vv=20,cc=48,vc=32}", "--set=spectrum.lanczos_steps=2", "--set=excitons.count=0"]
     case, settings = write_synthetic(tmp_path, (4, 4, 4)), [*settings, "--set=isdf.symmetry=false"]
-    assert command("run", case, "-o", tmp_path, *settings, ranks=ranks, env={"PARBSE_CREW": str(crew)}).returncode == 0
+    assert (
+        command("run", case, "-o", tmp_path, *settings, ranks=ranks, env={"PARBSE_CREW": str(shared)}).returncode == 0
+    )
     summary = parbse.load(tmp_path).summary
-    loads = Run(synthetic.DIAMOND.symmetry, (4, 10), (48, 20, 32), 4, ranks, crew, {"spectrum": 2}).loads("spectrum")
+    loads = Run(synthetic.DIAMOND.symmetry, (4, 10), (48, 20, 32), 4, ranks, shared, {"spectrum": 2}).loads("spectrum")
     assert max(summary["flops"]["spectrum"]) == pytest.approx(loads["products' flops"], rel=0.1)
     assert max(summary["bytes_sent"]["spectrum"]) == pytest.approx(160 * loads["products' sent"], abs=1500)
 

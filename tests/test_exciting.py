@@ -8,7 +8,7 @@ from support.harness import errors
 from support.references import abinit_reference, exciting_reference
 
 from parbse import InputError
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.units import HARTREE
 
 NEON = {
@@ -58,7 +58,7 @@ def write_run(folder, tables, names, norm=1.0):
         mesh.shape,
         np.arange(2, 8),
         system.transitions().reshape(system.shape)[order].ravel(),
-        pairs(-system.orbitals.dipoles(Team())[:, order].reshape(3, -1)),
+        pairs(-system.orbitals.dipoles(Communicator())[:, order].reshape(3, -1)),
         np.tile([4, 6, 1, 3], (grid.size, 1)),
         np.ones(system.dimension, int),
         pairs(w),

@@ -14,7 +14,7 @@ from parbse.hamiltonian.layout import aligned_zeros, most_ways
 from parbse.hamiltonian.transform import whole_transform
 from parbse.isdf.fit import Fitter
 from parbse.kpoints.grid import KGrid
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.units import HARTREE
 
 
@@ -103,7 +103,7 @@ def test_two_real_convolutions_share_a_column(shift, ways):
 
 def test_the_papers_padded_algorithm_gives_the_same_product(gaas):
     system, x = system_of(gaas), random_vector(243)
-    fits = [Fitter(system, kind, "weighted", 0, Team()).fit(count) for kind, count in (("vv", 40), ("cc", 56))]
+    fits = [Fitter(system, kind, "weighted", 0, Communicator()).fit(count) for kind, count in (("vv", 40), ("cc", 56))]
     theirs = HARTREE * direct_term(system, *fits, x.reshape(system.shape)).ravel()
     diagonal = HARTREE * (system.transitions() - system.head_shift) * x
     ours = operator(gaas, kernel__interaction="triplet", isdf__points={"vv": 40, "cc": 56}, isdf__precision="double")
@@ -150,7 +150,7 @@ def test_every_method_converges(tiny, method):
 
 def test_the_z_error_is_that_of_all_products(gaas):
     system = system_of(gaas)
-    fit, grid, mesh = Fitter(system, "vv", "cholesky", 0, Team()).fit(40), system.grid, system.orbitals.mesh
+    fit, grid, mesh = Fitter(system, "vv", "cholesky", 0, Communicator()).fit(40), system.grid, system.orbitals.mesh
     psi = [system.orbitals.on_mesh(k)[:3, 0] for k in range(grid.size)]
     z = np.concatenate([
         (psi[k][:, None] * psi[grid.index(grid.points[k] - q)].conj() * mesh.wave(-q)).reshape(9, -1)

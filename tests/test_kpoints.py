@@ -16,7 +16,7 @@ from parbse.hamiltonian.build import build, fit_kinds
 from parbse.hamiltonian.dense import dense_kernels
 from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
 
@@ -99,13 +99,15 @@ def test_a_part_of_a_stored_grid_is_the_run_on_that_part(data):
 def test_the_convolution_over_a_patch_gives_the_dense_product(data, grid, shift, region, valleys):
     case = qe_case(data, "plain") | {"kpoints": {"grid": [grid] * 3, "shift": [shift] * 3, "patch": region}}
     overrides = MODEL | {"bands__valence": 2, "bands__conduction": 1, "kpoints__tolerance": 0.05}
-    settings, system = prepare(read_input(case, keys(overrides | {"kernel__coupling": grid < 9})), team := Team())
+    settings, system = prepare(
+        read_input(case, keys(overrides | {"kernel__coupling": grid < 9})), comm := Communicator()
+    )
     assert len(system.grid.centres_vx) == valleys
     assert system.grid.box.grid.size < grid**3
-    fits = {kind: Fitter(system, kind, "weighted", 0, team).fit(64) for kind in fit_kinds(settings, system)}
+    fits = {kind: Fitter(system, kind, "weighted", 0, comm).fit(64) for kind in fit_kinds(settings, system)}
     a, b = dense_kernels(system)
     kernel = np.block([[a, b], [-b.conj(), -a.conj()]]) if system.coupling else a
-    x, hamiltonian = random_vector(len(kernel)), build(settings, system, fits, team)
+    x, hamiltonian = random_vector(len(kernel)), build(settings, system, fits, comm)
     diagonal = np.concatenate([hamiltonian.diagonal, -hamiltonian.diagonal])[: len(x)]
     assert distance(hamiltonian.apply(x) - diagonal * x, kernel @ x) < 0.01
 

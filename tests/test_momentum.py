@@ -13,7 +13,7 @@ import parbse
 from parbse import InputError, cli
 from parbse.hamiltonian import direct
 from parbse.output.weights import Level, excited
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.dipoles import dipoles
 
 MODEL = {"screening__model": "bulk", "screening__dielectric_constant": 12}
@@ -77,7 +77,7 @@ def test_a_small_momentum_gives_the_optical_dipoles():
     case |= {"kpoints": {"grid": [150, 1, 1], "shift": [0, 0.2, 0.3]}, "kernel": {"interaction": "independent"}}
     system = system_of(case, kernel__momentum=["1/150", 0, 0])
     along = system.lattice.reciprocal[0] / np.linalg.norm(system.lattice.reciprocal[0])
-    finite, optical = (np.abs(along @ dipoles(each, Team())) ** 2 for each in (system, system_of(case)))
+    finite, optical = (np.abs(along @ dipoles(each, Communicator())) ** 2 for each in (system, system_of(case)))
     assert finite.sum() == pytest.approx(optical.sum(), rel=0.03)
 
 

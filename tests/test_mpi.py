@@ -8,7 +8,7 @@ from support.harness import distance, errors
 
 import parbse
 from parbse.parallel import communicator
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 
 pytestmark = pytest.mark.mpi
 
@@ -71,30 +71,30 @@ def test_every_rank_gets_the_operators_product(gaas):
     ("raised", "seen"), [(parbse.InputError, parbse.InputError), (KeyError, (KeyError, RuntimeError))]
 )
 def test_an_error_on_one_rank_reaches_all(raised, seen):
-    team = Team()
-    with pytest.raises(seen, match="only here"), team.together():
-        if team.rank == team.size - 1:
+    comm = Communicator()
+    with pytest.raises(seen, match="only here"), comm.together():
+        if comm.rank == comm.size - 1:
             raise raised("only here")
-        team.sum(np.ones(3))
-    assert team.sum(np.ones(1))[0] == team.size  # and the team still works
+        comm.allreduce(np.ones(3))
+    assert comm.allreduce(np.ones(1))[0] == comm.size  # and the team still works
 
 
 def test_a_rank_that_fails_while_cleaning_up_hangs_nobody():
-    team = Team()
-    with pytest.raises(MemoryError), team.together():
+    comm = Communicator()
+    with pytest.raises(MemoryError), comm.together():
         try:
-            team.from_root(lambda: parbse.load("no such folder"))
+            comm.from_root(lambda: parbse.load("no such folder"))
         finally:
-            if team.is_root:
+            if comm.is_root:
                 raise MemoryError
-    assert team.sum(np.ones(1))[0] == team.size
+    assert comm.allreduce(np.ones(1))[0] == comm.size
 
 
 def test_exchange_delivers_uneven_pieces():
-    team = Team()
-    received = team.exchange([np.full((team.rank + other, 2), 10 * team.rank + other) for other in range(team.size)])
+    comm = Communicator()
+    received = comm.alltoallv([np.full((comm.rank + other, 2), 10 * comm.rank + other) for other in range(comm.size)])
     assert [piece.tolist() for piece in received] == [
-        [[10 * other + team.rank] * 2] * (team.rank + other) for other in range(team.size)
+        [[10 * other + comm.rank] * 2] * (comm.rank + other) for other in range(comm.size)
     ]
 
 
@@ -117,9 +117,9 @@ def test_made_kpoints_do_not_depend_on_the_rank_count(data, region):
         ("64", {"isdf__symmetry": False, "isdf__points": {"vv": 2, "cc": 8, "vc": 8}}),  # all share one FFT
     ],
 )
-def test_the_process_grid_does_not_matter(rough, monkeypatch, crew, overrides):
-    if crew:
-        monkeypatch.setenv("PARBSE_CREW", crew)
+def test_the_process_grid_does_not_matter(rough, monkeypatch, shared, overrides):
+    if shared:
+        monkeypatch.setenv("PARBSE_CREW", shared)
     assert max(errors(solve(rough, **overrides | SHORT), alone(rough, **overrides | SHORT))) < 0.1
 
 

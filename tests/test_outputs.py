@@ -12,7 +12,7 @@ import parbse
 from parbse.output.electron import electron_density
 from parbse.output.optics import optical_constants
 from parbse.parallel import monitor
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.sources.tables import read_measured
 from parbse.units import HARTREE
 
@@ -21,7 +21,7 @@ def sum_over_states(case, energy, eta, **overrides):
     """ε as [a, b, energy], and each state's strengths."""
     system = system_of(case, **overrides)
     levels, vectors = np.linalg.eigh(dense_matrices(case, **overrides)[0])
-    moments = system.orbitals.dipoles(Team()).reshape(3, -1) @ vectors.conj()
+    moments = system.orbitals.dipoles(Communicator()).reshape(3, -1) @ vectors.conj()
     strengths = 8 * np.pi * HARTREE / system.volume * (moments[:, None] * moments.conj()).real
     z = energy + 1j * eta
     return np.eye(3)[..., None] + strengths @ (1 / (levels[:, None] - z) + 1 / (levels[:, None] + z)), np.diagonal(

@@ -17,7 +17,7 @@ from parbse.crystal.mesh import Mesh
 from parbse.input.reader import read_input
 from parbse.input.settings import Screening, Settings
 from parbse.kpoints.grid import KGrid
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.response import calculation, chi0
 from parbse.response.calculation import Progress, rpa_table
 from parbse.response.plan import Plan
@@ -33,7 +33,7 @@ from parbse.workflow.resources import demand
 def computed(case, **overrides):
     given = read_input(case, keys(overrides))
     problem = open_problem(given)
-    table = rpa_table(Plan.of(problem, Settings.from_keys(given).screening), Progress(), Team(), lambda: None)
+    table = rpa_table(Plan.of(problem, Settings.from_keys(given).screening), Progress(), Communicator(), lambda: None)
     return problem, TableGrid(table, table.coulomb)
 
 
@@ -42,7 +42,7 @@ def test_it_is_the_plain_sum_over_states(data, name, monkeypatch):
     monkeypatch.setattr(chi0, "BLOCK", 3000)
     problem, coarse = computed(qe_case(data, name), screening__bands=8)
     grid, mesh = problem.grid, Mesh((14, 14, 14))
-    orbitals = Orbitals(problem, Window(4, 4, 4), mesh, Team(), may_be_real=False)
+    orbitals = Orbitals(problem, Window(4, 4, 4), mesh, Communicator(), may_be_real=False)
     psi, energies = (
         [orbitals.on_mesh(k)[:, 0] for k in range(grid.size)],
         problem.states.energies_kn[problem.unfolding.parent],
@@ -210,7 +210,7 @@ def test_interpolation_follows_the_curvature_and_screens_every_element():
     """The 3³ part of silicon's 6³ table must give back the rest, and a 12³ grid has its points on the zone boundary."""
     keys = read_input({"source": {"kind": "hdf5", "file": ROOT / "examples" / "silicon.h5"}})
     plan = Plan.of(open_problem(keys), Screening(cutoff=40, bands=16))
-    table = calculation.rpa_table(plan, calculation.Progress(), Team(), lambda: None)
+    table = calculation.rpa_table(plan, calculation.Progress(), Communicator(), lambda: None)
     third = np.flatnonzero(KGrid((3, 3, 3)).index(table.qpoints) >= 0)
     part = replace(table, qpoints=table.qpoints[third], read=lambda index: table.read(third[index]))
     curved, linear, whole = (TableGrid(each, table.coulomb) for each in (part, replace(part, optical=None), table))

@@ -6,7 +6,7 @@ from helpers import random_vector
 from support.harness import distance
 
 from parbse import InputError
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.rows import Rows
 from parbse.solvers import davidson
 from parbse.solvers.lanczos import Chain
@@ -23,7 +23,9 @@ def blocks(coupled):
 
 def operator(a, b):
     coupling = (lambda x: b @ x.conj()) if b.any() else None
-    return Operator(a.__matmul__, coupling, np.diagonal(a).real, a.dtype, Rows(np.arange(len(a)), len(a)), Team())
+    return Operator(
+        a.__matmul__, coupling, np.diagonal(a).real, a.dtype, Rows(np.arange(len(a)), len(a)), Communicator()
+    )
 
 
 def positive_states(a, b):

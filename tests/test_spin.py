@@ -13,7 +13,7 @@ import parbse
 from parbse import InputError, cli
 from parbse.dft.potential import recovered_hamiltonian
 from parbse.dft.projectors import Species, angular_momentum
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.sources.qe.save import read_save
 from parbse.units import HARTREE
 
@@ -69,7 +69,7 @@ def test_the_recovered_hamiltonian_has_the_bands_of_pw_elsewhere(data, name):
     """The spin-orbit splittings of the carbide are 10 to 60 meV."""
     coarse, other = (read_save(data / "spin" / f"{stem}.save", 0) for stem in (name, f"{name}_other"))
     for own, wanted in zip(coarse.channels, other.channels, strict=True):
-        hamiltonian, states = recovered_hamiltonian(own, 0.001 / HARTREE, Team()), wanted.states
+        hamiltonian, states = recovered_hamiltonian(own, 0.001 / HARTREE, Communicator()), wanted.states
         for k in (1, len(states.kpoints) - 1):
             start = states.plane_waves(k, bands := slice(0, states.occupied + 2))
             energies_n, _ = hamiltonian.solved(states.kpoints[k], *start, bands, 1e-6)

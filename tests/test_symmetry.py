@@ -10,7 +10,7 @@ from parbse.crystal.group import Group
 from parbse.hamiltonian.dense import dense_kernels
 from parbse.hamiltonian.spaces import Spaces
 from parbse.input.reader import read_input
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.symmetry import with_symmetry
 from parbse.workflow.prepare import prepare
 
@@ -56,12 +56,12 @@ def test_the_cubic_group_has_its_known_subgroup():
 
 @pytest.mark.parametrize("name", ["plain", "full zone", "half shift", "sheet"])
 def test_the_sectors_split_the_dense_matrix(cases, name):
-    settings, system = prepare(read_input(cases[name]), team := Team())
-    system = with_symmetry(system, settings, team)[0]
+    settings, system = prepare(read_input(cases[name]), comm := Communicator())
+    system = with_symmetry(system, settings, comm)[0]
     assert len(system.representation) == OPERATIONS[name]
     columns = [
         [space.expand(unit, coset).ravel() for unit in np.eye(space.dimension)]
-        for space, cosets in Spaces(system, np.dtype(complex), team).all()
+        for space, cosets in Spaces(system, np.dtype(complex), comm).all()
         for coset in cosets
     ]
     basis, kept = np.vstack(columns).T, ~system.representation.left_out().ravel()
@@ -136,8 +136,8 @@ def test_work_done_with_symmetry_is_not_resumed_without(rough, tmp_path, monkeyp
 
 def test_bands_that_a_rough_basis_mixes_are_turned_together(data):
     case = qe_case(data, "plain") | MODEL | {"kpoints": {"grid": [12] * 3, "tolerance": 0.05}}
-    settings, system = prepare(read_input(case), team := Team())
-    representation = with_symmetry(system, settings, team)[0].representation
+    settings, system = prepare(read_input(case), comm := Communicator())
+    representation = with_symmetry(system, settings, comm)[0].representation
     assert representation._matrices_inn == pytest.approx(representation._overlaps(representation._keys), abs=0.05)
 
 

@@ -21,7 +21,7 @@ def check_cut_levels(
 
     `tolerance` is in Ha. The Hamiltonian may be on a subgrid of the `whole` system, of which more is cut.
     """
-    system, team = hamiltonian.system, hamiltonian.team
+    system, comm = hamiltonian.system, hamiltonian.comm
     if not (system.direct and len(system.cut)):
         return
     (entries, shares, missing), above_i = _neighbours(system), system.energies_of(system.cut) - system.head_shift
@@ -32,7 +32,7 @@ def check_cut_levels(
         for low_n, energy in zip(each.low_sn, each.energies, strict=False)
     ]
     thinning = len(whole.cut) / whole.dimension * system.dimension / len(system.cut)
-    if (loss := thinning * team.share(team.sum(np.array(losses)).max(initial=0))) > ALLOWED * tolerance:
+    if (loss := thinning * comm.bcast(comm.allreduce(np.array(losses)).max(initial=0))) > ALLOWED * tolerance:
         raise CutLevelsMatter(
             f"leaving out the window's cut levels would cost an exciton {1000 * HARTREE * loss:.2g} meV"
         )
@@ -40,7 +40,7 @@ def check_cut_levels(
 
 def _neighbours(system: DistributedSystem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """This rank's entries next to missing transitions, their shares in the mean, and which one each is next to."""
-    grid, own_k, (k, pair) = system.grid, system.portion.ks, np.divmod(system.cut, system.pairs)
+    grid, own_k, (k, pair) = system.grid, system.local.ks, np.divmod(system.cut, system.pairs)
     steps_sx = grid.nearest_steps(system.lattice)
     near_si = grid.index(grid.points[k] + np.vstack([steps_sx, -steps_sx])[:, None])
     known_si = (near_si >= 0) & ~np.isin(near_si * system.pairs + pair, system.cut)

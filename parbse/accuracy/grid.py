@@ -11,7 +11,7 @@ import numpy as np
 from parbse.crystal.bases import neighbours, reducing
 from parbse.crystal.lattice import Lattice
 from parbse.kpoints.grid import KGrid
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.response.transitions import Transitions
 
 SHRINKING = 3
@@ -30,7 +30,9 @@ class Echo:
     grid: KGrid
     lattice: Lattice
 
-    def transitions(self, energies_n: np.ndarray, dipoles_xn: np.ndarray, ks: np.ndarray, team: Team) -> Transitions:
+    def transitions(
+        self, energies_n: np.ndarray, dipoles_xn: np.ndarray, ks: np.ndarray, comm: Communicator
+    ) -> Transitions:
         """Weighted so that their spectrum is the sum of the components at T/λ. Each rank gives those at its `ks`."""
         grid, sampled, points_kx = self.grid, np.greater(self.grid.shape, 1), self.grid.points[ks]
         cells_tx = np.eye(3)[sampled]
@@ -38,7 +40,7 @@ class Echo:
         factor_k = np.zeros(len(ks))
         for cell in cells_tx[: len(cells_tx) // 2]:  # one of ±T
             factor_k += 2 * np.cos(2 * np.pi * cell @ grid.shift) * np.cos(2 * np.pi * points_kx @ (cell * self._small))
-        return Transitions.binned(energies_n, dipoles_xn, team, np.repeat(factor_k, len(energies_n) // max(len(ks), 1)))
+        return Transitions.binned(energies_n, dipoles_xn, comm, np.repeat(factor_k, len(energies_n) // max(len(ks), 1)))
 
     def response(self, transitions: Transitions, z: np.ndarray) -> np.ndarray:
         """As [a, b, z]. Only its size has a meaning."""

@@ -58,7 +58,7 @@ class Probes:
         """The Hamiltonian between the probes, with B folded in to second order."""
         operator, probes_sn = as_operator(hamiltonian.on(self.space)), np.vstack([self.low_sn, self.peaks_sn])
         matrix = np.empty((len(probes_sn),) * 2, operator.dtype)
-        for index, probe in enumerate(hamiltonian.team.monitor.track(list(probes_sn))):
+        for index, probe in enumerate(hamiltonian.comm.monitor.track(list(probes_sn))):
             matrix[index] = probes_sn @ operator.resonant(probe).conj()
             if operator.coupling is not None:
                 denominator = np.abs(operator.diagonal) + abs(self.energies[index])
@@ -94,7 +94,7 @@ def _peaks(operator: Operator, dipole: np.ndarray, count: int) -> tuple[np.ndarr
     projected, vector, size = np.zeros((KRYLOV_STEPS,) * 2, operator.dtype), dipole, 0
     while size < min(KRYLOV_STEPS, operator.rows.length):
         norm = np.sqrt(operator.dot(vector, vector))
-        if operator.team.from_root(lambda: norm < 1e-9):  # noqa: B023
+        if operator.comm.from_root(lambda: norm < 1e-9):  # noqa: B023
             break
         basis_bn[size] = vector / norm
         vector = operator.resonant(basis_bn[size])
@@ -103,6 +103,6 @@ def _peaks(operator: Operator, dipole: np.ndarray, count: int) -> tuple[np.ndarr
         size += 1
     if not size:
         return np.zeros(0), basis_bn[:0]
-    energies, vectors = operator.team.from_root(lambda: np.linalg.eigh(projected[:size, :size]))
+    energies, vectors = operator.comm.from_root(lambda: np.linalg.eigh(projected[:size, :size]))
     strongest = np.argsort(-np.abs(vectors[0]))[:count]
     return energies[strongest], vectors[:, strongest].T @ basis_bn[:size]

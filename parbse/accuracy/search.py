@@ -18,7 +18,7 @@ from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space
 from parbse.input.settings import Settings
 from parbse.isdf.fit import Fit
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 
@@ -56,13 +56,13 @@ class PointSearch:
         self,
         settings: Settings,
         system: DistributedSystem,
-        team: Team,
+        comm: Communicator,
         affords: Callable[[DistributedSystem, Sizes], bool],
         require: Callable[[Sizes], None],
     ) -> None:
-        self._settings, self._system, self._team = settings, system, team
+        self._settings, self._system, self._comm = settings, system, comm
         self._affords, self._require = affords, require
-        self._fits, self._tolerance = Fits(settings, system, team), settings.isdf.tolerance / HARTREE
+        self._fits, self._tolerance = Fits(settings, system, comm), settings.isdf.tolerance / HARTREE
         self._probes: list[Probes] = []
         self._measured: dict[tuple[bytes, ...], Measured] = {}
         self._built: tuple[tuple[bytes, ...], Hamiltonian] | None = None
@@ -72,18 +72,18 @@ class PointSearch:
         self, probed: Callable[[DistributedSystem], list[Probed]], progress: Progress, after_try: Callable[[], None]
     ) -> Fitted:
         """Goes on from `progress`, and keeps it up to date."""
-        settings, system, team = self._settings, self._system, self._team
+        settings, system, comm = self._settings, self._system, self._comm
         if not fit_kinds(settings, system):
-            return Fitted(build(settings, system, {}, team), {}, 0.0, {})
+            return Fitted(build(settings, system, {}, comm), {}, 0.0, {})
         if given := self._fits.given():
             self._require(given)
-        with team.monitor.stage("estimate"):
-            self._trial = on_subgrid(system, team)
+        with comm.monitor.stage("estimate"):
+            self._trial = on_subgrid(system, comm)
             self._probed = probed(self._trial)
             fits, error = self._as_given() if given else self._search(progress, after_try)
         if self._trial is not system:
             self._drop()
-            return Fitted(build(settings, system, fits, team), fits, error, {})
+            return Fitted(build(settings, system, fits, comm), fits, error, {})
         return Fitted(self._hamiltonian(fits), fits, error, self._guesses)
 
     def _as_given(self) -> tuple[dict[str, Fit], float]:
@@ -139,7 +139,7 @@ class PointSearch:
             check_cut_levels(self._system, hamiltonian, self._probes, self._tolerance)
         error = self._distance(self._measure(self._fits.of(other)), self._measure(fits))
         error = max(error, float(np.finfo(precision(self._settings)).eps * self._system.gap))  # where both are exact
-        self._team.monitor.say(
+        self._comm.monitor.say(
             f"  points {self._fits.text(sizes_of(fits))}: error estimate {1000 * error * HARTREE:.2g} meV"
         )
         return error
@@ -147,7 +147,7 @@ class PointSearch:
     def _distance(self, first: Measured, second: Measured) -> float:
         """A run without excitons is judged by its peaks alone, so they get the margin."""
         margin = 1 if self._settings.excitons.count else MARGIN
-        return margin * self._team.share(max(map(Probes.distance, self._probes, first, second), default=0.0))
+        return margin * self._comm.bcast(max(map(Probes.distance, self._probes, first, second), default=0.0))
 
     def _measure(self, fits: dict[str, Fit]) -> Measured:
         if (key := _key(fits)) not in self._measured:
@@ -159,7 +159,7 @@ class PointSearch:
         """Only one is held at a time."""
         if self._built is None or self._built[0] != _key(fits):
             self._drop()
-            self._built = _key(fits), build(self._settings, self._trial, fits, self._team)
+            self._built = _key(fits), build(self._settings, self._trial, fits, self._comm)
         return self._built[1]
 
     def _drop(self) -> None:

@@ -9,7 +9,7 @@ from parbse.hamiltonian.build import fit_kinds
 from parbse.hamiltonian.layout import LANES, fit_sides
 from parbse.input.settings import Settings
 from parbse.isdf.fit import CAPACITIES, Fit, Fitter
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 
@@ -23,11 +23,11 @@ ORBIT_POWER, MOST_WORTH = 0.7, 9  # an orbit does the work of as many free point
 class Fits:
     """All kinds that a system needs, in any size. With symmetry, only the columns of W_A stay free points."""
 
-    def __init__(self, settings: Settings, system: DistributedSystem, team: Team) -> None:
-        self._isdf, self._system, self._monitor = settings.isdf, system, team.monitor
+    def __init__(self, settings: Settings, system: DistributedSystem, comm: Communicator) -> None:
+        self._isdf, self._system, self._monitor = settings.isdf, system, comm.monitor
         self._rows, self._columns = fit_sides(system.window, coupling=False)
         self._fitters = {
-            kind: Fitter(system, kind, self._isdf.method, 100 * self._isdf.seed, team)
+            kind: Fitter(system, kind, self._isdf.method, 100 * self._isdf.seed, comm)
             for kind in fit_kinds(settings, system)
         }
 

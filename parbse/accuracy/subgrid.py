@@ -11,7 +11,7 @@ import numpy as np
 
 from parbse.crystal.lattice import as_shape
 from parbse.kpoints.grid import KGrid, tidy_shift
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.states.orbitals import Orbitals
 from parbse.states.representation import Representation
 from parbse.system.distributed import DistributedSystem
@@ -19,12 +19,12 @@ from parbse.system.distributed import DistributedSystem
 FEWEST_KPOINTS = 300
 
 
-def on_subgrid(system: DistributedSystem, team: Team) -> DistributedSystem:
+def on_subgrid(system: DistributedSystem, comm: Communicator) -> DistributedSystem:
     """The system itself, if its grid has no such part."""
     if (grid := subgrid(system)) is None:
         return system
     problem = replace(system.problem, grid=grid, origin=system.problem.as_stored)
-    orbitals = Orbitals(problem, system.window, system.orbitals.mesh, team, system.orbitals.real)
+    orbitals = Orbitals(problem, system.window, system.orbitals.mesh, comm, system.orbitals.real)
     qpoints = system.interaction.qpoints
     kept = np.flatnonzero(
         (grid.differences.index(qpoints @ system.interaction.operations.reciprocal.mT) >= 0).any(axis=0)
@@ -43,11 +43,11 @@ def on_subgrid(system: DistributedSystem, team: Team) -> DistributedSystem:
         energies_kn=system.energies_kn[system.grid.index(grid.points)],
         momentum=grid.differences.snap(system.momentum),
     )
-    coarser = DistributedSystem.of(coarser, system.portion.ranks)
+    coarser = DistributedSystem.of(coarser, system.local.ranks)
     if system.representation is None:
         return coarser
     return replace(
-        coarser, representation=Representation(problem, orbitals, system.representation.operations, coarser.portion)
+        coarser, representation=Representation(problem, orbitals, system.representation.operations, coarser.local)
     )
 
 

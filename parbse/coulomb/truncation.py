@@ -112,7 +112,7 @@ def _material(crystal: Crystal) -> Material:
 def _dense_points(crystal: Crystal) -> np.ndarray:
     """Points about CLOUD apart at which the valence density is not far below its mean."""
     states, lattice = crystal.states, crystal.lattice
-    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(lattice, states.reach, 0)
+    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(lattice, states.g_max, 0)
     density_r = densities(mesh.synthesise(*states.plane_waves(0, slice(0, states.occupied)))).sum(axis=0)
     points = mesh.points[np.nan_to_num(density_r) > 0.5 * states.occupied]
     boxes = np.floor(points * np.linalg.norm(lattice.vectors, axis=1) / CLOUD)

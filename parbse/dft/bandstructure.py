@@ -14,7 +14,7 @@ from parbse.kpoints.grid import KGrid
 from parbse.kpoints.local import star_owners
 from parbse.kpoints.unfolding import irreducible
 from parbse.kpoints.wedge import centre_of, into_wedge, outline
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import require
 from parbse.parallel.process_grid import ProcessGrid
 from parbse.states.crystal import Crystal
@@ -34,25 +34,25 @@ class Bandstructure:
 
     @classmethod
     def serving(
-        cls, coarse: Crystal, hamiltonian: KohnSham, grid: KGrid, wanted: slice, tolerance: float, team: Team
+        cls, coarse: Crystal, hamiltonian: KohnSham, grid: KGrid, wanted: slice, tolerance: float, comm: Communicator
     ) -> "Bandstructure":
         """For this grid, and for all others that sample the same region."""
         region_kx = outline(coarse.lattice, coarse.symmetry, grid)
-        grown = grown_basis(coarse, hamiltonian, region_kx, wanted, tolerance, team)
-        projections = Projections.fitted(grown.basis, region_kx, wanted.stop, tolerance / 20, team)
+        grown = grown_basis(coarse, hamiltonian, region_kx, wanted, tolerance, comm)
+        projections = Projections.fitted(grown.basis, region_kx, wanted.stop, tolerance / 20, comm)
         return cls(coarse, grown.basis, projections, wanted.stop + SPARE_BANDS, grown.error + projections.error)
 
-    def states(self, grid: KGrid, team: Team) -> States:
+    def states(self, grid: KGrid, comm: Communicator) -> States:
         coarse, basis, occupied = self.coarse, self.basis, self.coarse.states.occupied
         lattice, symmetry = coarse.lattice, coarse.symmetry
         kpoints = into_wedge(irreducible(symmetry, grid), lattice, symmetry, centre_of(grid))
-        size = len(kpoints) * self.count * (16 * len(basis) / team.size + 24)
-        require(size, f"the bands on the {grid} grid", "Use fewer k-points, or more hosts.", team.neighbours)
+        size = len(kpoints) * self.count * (16 * len(basis) / comm.size + 24)
+        require(size, f"the bands on the {grid} grid", "Use fewer k-points, or more hosts.", comm.ranks_on_host)
         solved, energies_kn = cache(lambda k: self.at(kpoints[k])), np.zeros((len(kpoints), self.count))
-        mine = np.flatnonzero(star_owners(kpoints, grid, symmetry, ProcessGrid(team, grid.size)) == team.rank)
-        for k in team.monitor.track(mine.tolist()):
+        mine = np.flatnonzero(star_owners(kpoints, grid, symmetry, ProcessGrid(comm, grid.size)) == comm.rank)
+        for k in comm.monitor.track(mine.tolist()):
             energies_kn[k] = solved(k)[0]
-        reach = float(lattice.length(basis.vectors_gx + kpoints[0]).max() + lattice.length(kpoints - kpoints[0]).max())
+        g_max = float(lattice.length(basis.vectors_gx + kpoints[0]).max() + lattice.length(kpoints - kpoints[0]).max())
 
         def weights(k: int, bands: slice) -> np.ndarray:
             return solved(int(k))[1][bands]
@@ -63,16 +63,16 @@ class Bandstructure:
         return States(
             name=coarse.states.name,
             kpoints=kpoints,
-            energies_kn=self._with_degeneracies(kpoints, team.sum(energies_kn)),
+            energies_kn=self._with_degeneracies(kpoints, comm.allreduce(energies_kn)),
             occupied=occupied,
             plane_waves=lambda k, bands: (basis.vectors_gx, basis.orbitals(weights(k, bands))),
-            reach=coarse.states.reach,
+            g_max=coarse.states.g_max,
             velocities=velocities,
             unconverged=SPARE_BANDS,
             components=coarse.states.components,
             channel=coarse.states.channel,
             expansion=Expansion(
-                basis.vectors_gx, basis.functions_mag, weights, reach - coarse.states.reach, self.error
+                basis.vectors_gx, basis.functions_mag, weights, g_max - coarse.states.g_max, self.error
             ),
         )
 

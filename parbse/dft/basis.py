@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from parbse.dft.kohn_sham import KohnSham
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import block
 from parbse.states.products import overlaps
 
@@ -28,7 +28,7 @@ class Basis:
 
     @classmethod
     def spanning(
-        cls, hamiltonian: KohnSham, vectors_gx: np.ndarray, samples_sag: np.ndarray, most: int, team: Team
+        cls, hamiltonian: KohnSham, vectors_gx: np.ndarray, samples_sag: np.ndarray, most: int, comm: Communicator
     ) -> "Basis":
         """The leading singular vectors of rank 0's samples, in a norm that weighs errors by their kinetic energy."""
         cartesian_gx = vectors_gx @ hamiltonian.projectors.lattice.reciprocal
@@ -42,16 +42,16 @@ class Basis:
                 np.linalg.inv(np.linalg.cholesky(overlaps(functions_mag, functions_mag))), functions_mag, 1
             )
 
-        functions_mag = team.from_root(leading)
+        functions_mag = comm.from_root(leading)
         size = len(functions_mag)
-        rows, mine = np.zeros((4, size, size), complex), block(size, team.size, team.rank)
+        rows, mine = np.zeros((4, size, size), complex), block(size, comm.size, comm.rank)
         if len(own_mag := functions_mag[mine.start : mine.stop]):
             images = [
                 hamiltonian.local(vectors_gx, own_mag) + kinetic_g * own_mag,
                 *(own_mag * g for g in cartesian_gx.T),
             ]
             rows[:, mine.start : mine.stop] = [overlaps(image_mag, functions_mag) for image_mag in images]
-        matrices = np.ascontiguousarray(team.sum(rows).mT)
+        matrices = np.ascontiguousarray(comm.allreduce(rows).mT)
         return cls(hamiltonian, vectors_gx, functions_mag, matrices[0], matrices[1:])
 
     def __len__(self) -> int:
@@ -102,7 +102,7 @@ class Basis:
         hamiltonian = self.hamiltonian
         cartesian, (cartesian_gx, at_rest_g) = k @ self._reciprocal, self._kinetic_terms
         kinetic_g = at_rest_g + cartesian_gx @ cartesian + cartesian @ cartesian / 2
-        outside_g = kinetic_g > hamiltonian.reach**2 / 2
+        outside_g = kinetic_g > hamiltonian.g_max**2 / 2
         tail = slice(int(np.argmax(outside_g)), None)  # the vectors are sorted by length
         functions_mag = self.functions_mag[: orbitals_nm.shape[1], :, tail]
         weight_ng = (

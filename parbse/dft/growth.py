@@ -16,7 +16,7 @@ from parbse.dft.basis import Basis
 from parbse.dft.kohn_sham import KohnSham
 from parbse.kpoints.stencil import Stencil
 from parbse.kpoints.wedge import spread
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import require
 from parbse.parallel.partition import block
 from parbse.states.crystal import Crystal
@@ -38,23 +38,23 @@ class Grown:
 
 
 def grown_basis(
-    crystal: Crystal, hamiltonian: KohnSham, region_kx: np.ndarray, wanted: slice, tolerance: float, team: Team
+    crystal: Crystal, hamiltonian: KohnSham, region_kx: np.ndarray, wanted: slice, tolerance: float, comm: Communicator
 ) -> Grown:
     """`region_kx` are some hundred points that outline where it must serve."""
     states, lattice, count = crystal.states, crystal.lattice, wanted.stop + SPARE_BANDS
     nodes_kx = _nodes(crystal, region_kx, max(FEWEST_NODES, SAMPLES // count))
     centre = (region_kx.min(axis=0) + region_kx.max(axis=0)) / 2
     radius = lattice.length(np.vstack([region_kx, nodes_kx]) - centre).max()
-    vectors_gx = lattice.sphere(states.reach + radius + lattice.length(centre), most=np.inf)
+    vectors_gx = lattice.sphere(states.g_max + radius + lattice.length(centre), most=np.inf)
     vectors_gx = vectors_gx[np.argsort(length_g := lattice.length(centre + vectors_gx).round(9), kind="stable")]
     vectors_gx = vectors_gx[
-        : np.count_nonzero(length_g <= states.reach + lattice.length(region_kx - centre).max() + 0.05)
+        : np.count_nonzero(length_g <= states.g_max + lattice.length(region_kx - centre).max() + 0.05)
     ]
     size = 64.0 * states.components * count * (len(nodes_kx) + ROUNDS * TESTS) * len(vectors_gx)
-    require(size, "the basis for other k-points", "Use fewer bands, or ranks to a host.", team.neighbours)
+    require(size, "the basis for other k-points", "Use fewer bands, or ranks to a host.", comm.ranks_on_host)
 
     weight_n = np.where(np.arange(count) < wanted.stop, 1, SPARE_WEIGHT)[:, None, None]
-    samples = [_coarse_orbitals(crystal, k, count, vectors_gx) for k in nodes_kx[: len(nodes_kx) * team.is_root]]
+    samples = [_coarse_orbitals(crystal, k, count, vectors_gx) for k in nodes_kx[: len(nodes_kx) * comm.is_root]]
     coarse_kx = region_kx[crystal.grid.index(region_kx) >= 0][:SWEEP]
     known = [(k, states.energies_kn[crystal.unfolding.parent[crystal.grid.index(k)]]) for k in coarse_kx]
     seen_kx, best = nodes_kx, None
@@ -62,26 +62,26 @@ def grown_basis(
         stacked_sag = (
             np.vstack([u_nag * weight_n[: len(u_nag)] for u_nag in samples]) if samples else np.zeros((0, 1, 0))
         )
-        basis = Basis.spanning(hamiltonian, vectors_gx, stacked_sag, (LARGEST + 4 * attempt) * count, team)
+        basis = Basis.spanning(hamiltonian, vectors_gx, stacked_sag, (LARGEST + 4 * attempt) * count, comm)
         tests_kx = region_kx[spread(region_kx, TESTS, lattice, seen_kx)]
         solved = [
-            _solved(basis, tests_kx[i], count, wanted, tolerance) for i in block(len(tests_kx), team.size, team.rank)
+            _solved(basis, tests_kx[i], count, wanted, tolerance) for i in block(len(tests_kx), comm.size, comm.rank)
         ]
-        energies = [values for part in team.collect([values for values, _ in solved]) for values in part]
+        energies = [values for part in comm.allgather([values for values, _ in solved]) for values in part]
         known += zip(tests_kx, energies, strict=True)
-        grown = _smallest(basis, known, 3 * count, wanted, tolerance, team)
+        grown = _smallest(basis, known, 3 * count, wanted, tolerance, comm)
         if grown.error <= tolerance or (best is not None and grown.error > 0.7 * best.error):
             break
-        new_nag = team.gather(
+        new_nag = comm.gatherv(
             np.array([u_nag for _, u_nag in solved]).reshape(-1, *basis.functions_mag.shape[1:]).astype(complex)
         )
         samples += np.split(new_nag, len(tests_kx)) if len(new_nag) else []
         seen_kx, best = np.vstack([seen_kx, tests_kx]), grown
     basis, swept_kx = basis.leading(2 * len(grown.basis)), region_kx[spread(region_kx, SWEEP, lattice, seen_kx)]
-    mine = [swept_kx[i] for i in block(len(swept_kx), team.size, team.rank)]
+    mine = [swept_kx[i] for i in block(len(swept_kx), comm.size, comm.rank)]
     swept = [(k, basis.bands(k, basis.projections(k), wanted.stop)[0]) for k in mine]
-    known += [entry for part in team.collect(swept) for entry in part]
-    return _smallest(basis, known, len(grown.basis), wanted, tolerance, team)
+    known += [entry for part in comm.allgather(swept) for entry in part]
+    return _smallest(basis, known, len(grown.basis), wanted, tolerance, comm)
 
 
 def _nodes(crystal: Crystal, region_kx: np.ndarray, most: int) -> np.ndarray:
@@ -115,11 +115,16 @@ def _solved(basis: Basis, k: np.ndarray, count: int, wanted: slice, tolerance: f
 
 
 def _smallest(
-    basis: Basis, known: list[tuple[np.ndarray, np.ndarray]], least: int, wanted: slice, tolerance: float, team: Team
+    basis: Basis,
+    known: list[tuple[np.ndarray, np.ndarray]],
+    least: int,
+    wanted: slice,
+    tolerance: float,
+    comm: Communicator,
 ) -> Grown:
     """The first leading part that meets the tolerance, or else that is about as good as any."""
     mine = [
-        (k, values, basis.projections(k)) for k, values in (known[i] for i in block(len(known), team.size, team.rank))
+        (k, values, basis.projections(k)) for k, values in (known[i] for i in block(len(known), comm.size, comm.rank))
     ]
     errors: dict[int, float] = {}
     size = min(least, len(basis))
@@ -127,7 +132,7 @@ def _smallest(
         misses = [
             basis.bands(k, part_jm[:, :size], wanted.stop)[0][wanted] - values[wanted] for k, values, part_jm in mine
         ]
-        errors[size] = max(team.collect(float(np.abs(misses).max(initial=0))))
+        errors[size] = max(comm.allgather(float(np.abs(misses).max(initial=0))))
         if errors[size] > tolerance:
             size = min(int(STEP * size) + 1, len(basis))
     size = next(size for size, error in errors.items() if error <= max(tolerance, 1.2 * min(errors.values())))

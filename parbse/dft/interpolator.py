@@ -14,7 +14,7 @@ from parbse.input.settings import Kpoints
 from parbse.kpoints.grid import KGrid, tidy_shift
 from parbse.kpoints.patch import Patch
 from parbse.kpoints.wedge import centre_of
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.states.crystal import Crystal
 
 C = TypeVar("C", bound=Crystal)
@@ -26,7 +26,7 @@ def wanted_grid(settings: Kpoints, crystal: Crystal) -> KGrid:
     if settings.grid is not None or settings.shift is not None:
         shape = as_shape(list(settings.grid or stored.shape))
         grid = KGrid(shape, tuple(tidy_shift(np.array(settings.shift or (0.0, 0.0, 0.0)))))
-        if settings.shift is None and not can_make(crystal):  # then it goes through the first stored point
+        if settings.shift is None and not can_interpolate(crystal):  # then it goes through the first stored point
             grid = KGrid(shape, tuple(tidy_shift(np.divide(stored.shift, stored.shape) * shape)))
     if not (stored.holds(grid) or crystal.states.projectors is not None):
         fault = "does not divide" if np.any(np.mod(stored.shape, grid.shape)) else "is shifted off"
@@ -41,15 +41,15 @@ def wanted_grid(settings: Kpoints, crystal: Crystal) -> KGrid:
     return Patch.of(grid, crystal.lattice, crystal.symmetry, centre, radius)
 
 
-def can_make(crystal: Crystal) -> bool:
+def can_interpolate(crystal: Crystal) -> bool:
     return crystal.states.projectors is not None and not crystal.states.beyond_projectors
 
 
-class Maker:
+class Interpolator:
     """Puts one source's crystal on other grids. It keeps the potential and the bases, which serve them all."""
 
-    def __init__(self, team: Team) -> None:
-        self._team = team
+    def __init__(self, comm: Communicator) -> None:
+        self._comm = comm
         self._hamiltonians: dict[int, KohnSham] = {}
         self._bandstructures: dict[object, Bandstructure] = {}
 
@@ -60,17 +60,17 @@ class Maker:
         if coarse.grid.holds(grid):
             return replace(coarse, grid=grid, origin=coarse)
         bandstructure = self.bandstructure(coarse, grid, wanted, tolerance)
-        with self._team.monitor.stage("bands"):
-            return replace(coarse, grid=grid, states=bandstructure.states(grid, self._team), origin=coarse)
+        with self._comm.monitor.stage("bands"):
+            return replace(coarse, grid=grid, states=bandstructure.states(grid, self._comm), origin=coarse)
 
     def bandstructure(self, coarse: Crystal, grid: KGrid, wanted: slice, tolerance: float) -> Bandstructure:
         channel = coarse.states.channel
         region = [shift if count == 1 else None for count, shift in zip(grid.shape, grid.shift, strict=True)]
         key = repr((region, centre_of(grid), getattr(grid, "radius", None), wanted, tolerance, channel))
-        with self._team.monitor.stage("basis"):
+        with self._comm.monitor.stage("basis"):
             if channel not in self._hamiltonians:
-                self._hamiltonians[channel] = recovered_hamiltonian(coarse, tolerance, self._team)
+                self._hamiltonians[channel] = recovered_hamiltonian(coarse, tolerance, self._comm)
             if key not in self._bandstructures:
-                found = Bandstructure.serving(coarse, self._hamiltonians[channel], grid, wanted, tolerance, self._team)
+                found = Bandstructure.serving(coarse, self._hamiltonians[channel], grid, wanted, tolerance, self._comm)
                 self._bandstructures[key] = found
         return self._bandstructures[key]

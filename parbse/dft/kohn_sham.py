@@ -16,13 +16,13 @@ MOST_STEPS = 8
 @dataclass(frozen=True, eq=False)
 class KohnSham:
     projectors: Projectors
-    reach: float  # of the plane waves at each k
+    g_max: float  # of the plane waves at each k
     mesh: Mesh  # holds four times that
     potential_r: np.ndarray
 
     def sphere(self, k: np.ndarray, among_gx: np.ndarray) -> np.ndarray:
         """Which of these G the DFT code would use at k."""
-        return self.projectors.lattice.length(k + among_gx) <= self.reach
+        return self.projectors.lattice.length(k + among_gx) <= self.g_max
 
     def kinetic(self, k: np.ndarray, vectors_gx: np.ndarray) -> np.ndarray:
         return self.projectors.lattice.length(k + vectors_gx) ** 2 / 2

@@ -12,7 +12,7 @@ from parbse.crystal.gvectors import locate
 from parbse.crystal.mesh import Mesh
 from parbse.dft.kohn_sham import AT_ONCE, KohnSham
 from parbse.errors import InputError
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import require
 from parbse.parallel.partition import block, chunks
 from parbse.states.crystal import Crystal
@@ -26,7 +26,7 @@ LARGEST_RESIDUAL = 0.012  # Ha
 REMEDY = "Run the DFT code on the fine grid, and remove kpoints.grid."
 
 
-def recovered_hamiltonian(crystal: Crystal, tolerance: float, team: Team) -> KohnSham:
+def recovered_hamiltonian(crystal: Crystal, tolerance: float, comm: Communicator) -> KohnSham:
     """`tolerance` is that of the bands, in Ha."""
     states, lattice = crystal.states, crystal.lattice
     assert states.projectors is not None
@@ -35,27 +35,27 @@ def recovered_hamiltonian(crystal: Crystal, tolerance: float, team: Team) -> Koh
             f"{states.name} was run with {states.beyond_projectors}, so no local potential describes it, and no other "
             f"k-points can be made from it. {REMEDY}"
         )
-    mesh = Mesh.resolving(lattice, states.reach, 2 * states.reach)
-    hamiltonian = KohnSham(states.projectors, states.reach, mesh, np.zeros(mesh.size))
+    mesh = Mesh.resolving(lattice, states.g_max, 2 * states.g_max)
+    hamiltonian = KohnSham(states.projectors, states.g_max, mesh, np.zeros(mesh.size))
     # The least symmetric points come first, as they say the most.
     order = np.argsort(-np.bincount(crystal.unfolding.parent, minlength=len(states.kpoints)), kind="stable")
     bands = min(states.trusted, states.occupied + EMPTY_BANDS)
     require(
-        (24.0 * states.components * POINTS * bands / team.size + 16 * MOST_STEPS) * mesh.size,
+        (24.0 * states.components * POINTS * bands / comm.size + 16 * MOST_STEPS) * mesh.size,
         "finding the local potential",
         "Use more ranks.",
-        team.neighbours,
+        comm.ranks_on_host,
     )
     hamiltonian = replace(
-        hamiltonian, potential_r=_fitted(crystal, hamiltonian, order[:POINTS], bands, tolerance, team)
+        hamiltonian, potential_r=_fitted(crystal, hamiltonian, order[:POINTS], bands, tolerance, comm)
     )
 
     squared_n = np.zeros(bands)
     for _, part, vectors_gx, u_nag, target_nag in _equations(
-        crystal, hamiltonian, order[: POINTS + 1][-1:], bands, team
+        crystal, hamiltonian, order[: POINTS + 1][-1:], bands, comm
     ):
         squared_n[part] = np.sum(np.abs(hamiltonian.local(vectors_gx, u_nag) - target_nag) ** 2, axis=(1, 2))
-    if not (residual := np.sqrt(team.sum(squared_n)[: states.occupied + 1].max())) < LARGEST_RESIDUAL:
+    if not (residual := np.sqrt(comm.allreduce(squared_n)[: states.occupied + 1].max())) < LARGEST_RESIDUAL:
         raise InputError(
             f"no local potential gives the orbitals of {states.name}: the best one misses by "
             f"{residual * HARTREE:.2g} eV. Other k-points cannot be made from a run with DFT+U, a hybrid or a "
@@ -67,11 +67,13 @@ def recovered_hamiltonian(crystal: Crystal, tolerance: float, team: Team) -> Koh
 Equations = list[tuple[int, slice, np.ndarray, np.ndarray, np.ndarray]]
 
 
-def _equations(crystal: Crystal, hamiltonian: KohnSham, points: np.ndarray, bands: int, team: Team) -> Equations:
+def _equations(
+    crystal: Crystal, hamiltonian: KohnSham, points: np.ndarray, bands: int, comm: Communicator
+) -> Equations:
     """This rank's share: a stored point, some bands, their plane waves, u, and (e - T - V_nl) u."""
     states, result = crystal.states, []
     everything = [(int(k), part) for k in points for part in chunks(bands, AT_ONCE)]
-    for k, part in (everything[index] for index in block(len(everything), team.size, team.rank)):
+    for k, part in (everything[index] for index in block(len(everything), comm.size, comm.rank)):
         point, (vectors_gx, u_nag) = states.kpoints[k], read_checked(states, k, part)
         known_nag = hamiltonian.without_local(point, vectors_gx, hamiltonian.bras(point, vectors_gx), u_nag)
         result.append((k, part, vectors_gx, u_nag, states.energies_kn[k, part, None, None] * u_nag - known_nag))
@@ -79,10 +81,10 @@ def _equations(crystal: Crystal, hamiltonian: KohnSham, points: np.ndarray, band
 
 
 def _fitted(
-    crystal: Crystal, hamiltonian: KohnSham, points: np.ndarray, bands: int, tolerance: float, team: Team
+    crystal: Crystal, hamiltonian: KohnSham, points: np.ndarray, bands: int, tolerance: float, comm: Communicator
 ) -> np.ndarray:
     """Conjugate gradients on the normal equations, among potentials with the crystal's symmetry."""
-    mesh, equations = hamiltonian.mesh, _equations(crystal, hamiltonian, points, bands, team)
+    mesh, equations = hamiltonian.mesh, _equations(crystal, hamiltonian, points, bands, comm)
     orbitals = [(vectors_gx, mesh.synthesise(vectors_gx, u_nag).copy()) for _, _, vectors_gx, u_nag, _ in equations]
     allowed = _Symmetriser(crystal, mesh)
 
@@ -91,7 +93,7 @@ def _fitted(
         total_r = np.zeros(mesh.size)
         for (vectors_gx, u_nar), image_nag in zip(orbitals, images, strict=True):
             total_r += np.einsum("nar,nar->r", u_nar.conj(), mesh.synthesise(vectors_gx, image_nag)).real
-        return allowed(team.sum(total_r))
+        return allowed(comm.allreduce(total_r))
 
     def normal(potential_r: np.ndarray) -> np.ndarray:
         products = [(mesh.analyse((u * potential_r).reshape(-1, mesh.size), g), u.shape[:2]) for g, u in orbitals]
@@ -105,11 +107,13 @@ def _fitted(
         )
         return max((np.abs(miss_n).max() for miss_n in misses), default=0.0)
 
-    density_r = allowed(team.sum(sum((densities(u_nar).sum(axis=0) for _, u_nar in orbitals), np.zeros(mesh.size))))
+    density_r = allowed(
+        comm.allreduce(sum((densities(u_nar).sum(axis=0) for _, u_nar in orbitals), np.zeros(mesh.size)))
+    )
     preconditioner_r = 1 / (np.abs(density_r) + FLOOR * density_r.mean())
     potential_r, (directions_sr, images_sr) = np.zeros(mesh.size), np.zeros((2, MOST_STEPS, mesh.size))
     residual_r = pulled_back([target_nag for *_, target_nag in equations])
-    for step in team.monitor.track(range(MOST_STEPS)):
+    for step in comm.monitor.track(range(MOST_STEPS)):
         # Conjugate to all earlier ones. The short recurrence amplifies rounding, and the rank count would show.
         direction_r = allowed(preconditioner_r * residual_r)
         direction_r -= (images_sr[:step] @ direction_r) @ directions_sr[:step]
@@ -117,9 +121,9 @@ def _fitted(
         directions_sr[step], images_sr[step] = np.array([direction_r, image_r]) / np.sqrt(direction_r @ image_r)
         length = directions_sr[step] @ residual_r
         potential_r, residual_r = potential_r + length * directions_sr[step], residual_r - length * images_sr[step]
-        if step + 1 >= FEWEST_STEPS and max(team.collect(energy_error(potential_r))) < tolerance:
+        if step + 1 >= FEWEST_STEPS and max(comm.allgather(energy_error(potential_r))) < tolerance:
             break
-    return team.share(potential_r)
+    return comm.bcast(potential_r)
 
 
 class _Symmetriser:
@@ -129,7 +133,7 @@ class _Symmetriser:
         lattice, symmetry, self._mesh = crystal.lattice, crystal.symmetry, mesh
         vectors_gx = np.rint(mesh.points * mesh.shape).astype(int) - np.array(mesh.shape) // 2
         self._vectors_gx = vectors_gx = symmetry.closed(
-            vectors_gx[lattice.length(vectors_gx) < 2 * crystal.states.reach]
+            vectors_gx[lattice.length(vectors_gx) < 2 * crystal.states.g_max]
         )
         self._origin_sg = locate(vectors_gx @ symmetry.rotations, vectors_gx).astype(np.int32)
         self._phase_sg = np.exp(-2j * np.pi * symmetry.translations @ vectors_gx.T)

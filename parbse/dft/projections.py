@@ -6,7 +6,7 @@ import numpy as np
 
 from parbse.crystal.lattice import as_shape, cells
 from parbse.dft.basis import Basis
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import block
 
 DEGREES = (4, 6, 8, 10)
@@ -24,7 +24,9 @@ class Projections:
     error: float  # of energies, at points that the fit has not seen
 
     @classmethod
-    def fitted(cls, basis: Basis, region_kx: np.ndarray, count: int, tolerance: float, team: Team) -> "Projections":
+    def fitted(
+        cls, basis: Basis, region_kx: np.ndarray, count: int, tolerance: float, comm: Communicator
+    ) -> "Projections":
         """Of the lowest degree that gives `count` bands. Any leading part of the region's points is spread over it."""
         reciprocal = basis.hamiltonian.projectors.lattice.reciprocal
         centre, random = (region_kx @ reciprocal).mean(axis=0), np.random.default_rng(0)
@@ -41,9 +43,12 @@ class Projections:
             moves_ki = random.uniform(-1, 1, (len(new), 3)) * np.where(flat_i, THICKNESS, 0.05 * extent_i)
             new_kx = region_kx[new % len(region_kx)] + moves_ki @ axes_xi.T @ np.linalg.inv(reciprocal)
             new_kjm = np.zeros((len(new), *values_kjm.shape[1:]), complex)
-            for i in block(len(new), team.size, team.rank):
+            for i in block(len(new), comm.size, comm.rank):
                 new_kjm[i] = basis.projections(new_kx[i])
-            points_kx, values_kjm = np.vstack([points_kx, new_kx]), np.concatenate([values_kjm, team.sum(new_kjm)])
+            points_kx, values_kjm = (
+                np.vstack([points_kx, new_kx]),
+                np.concatenate([values_kjm, comm.allreduce(new_kjm)]),
+            )
             terms_kt = np.prod(((points_kx @ reciprocal - centre) @ frame_xi)[:, None] ** powers_ti, axis=2)
             coefficients_tjm = np.tensordot(np.linalg.pinv(terms_kt[:-TESTS]), values_kjm[:-TESTS], 1)
             tests = zip(
@@ -53,7 +58,7 @@ class Projections:
                 strict=True,
             )
             misses = [basis.solve(k, exact, count)[0] - basis.solve(k, fit, count)[0] for k, exact, fit in tests]
-            if (error := team.share(float(np.abs(misses).max()))) < tolerance:
+            if (error := comm.bcast(float(np.abs(misses).max()))) < tolerance:
                 break
         return cls(centre, frame_xi, powers_ti, coefficients_tjm, error)
 

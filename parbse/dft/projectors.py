@@ -26,13 +26,13 @@ class Species:
 
     @classmethod
     def transformed(
-        cls, r: np.ndarray, dr: np.ndarray, degree_p: np.ndarray, r_beta_pr: np.ndarray, d_pp: np.ndarray, reach: float
+        cls, r: np.ndarray, dr: np.ndarray, degree_p: np.ndarray, r_beta_pr: np.ndarray, d_pp: np.ndarray, g_max: float
     ) -> "Species":
-        """From r β(r) on a radial mesh with spacings dr, for orbitals with |k + G| up to `reach`."""
+        """From r β(r) on a radial mesh with spacings dr, for orbitals with |k + G| up to `g_max`."""
         from scipy.integrate import simpson
         from scipy.special import spherical_jn
 
-        k = np.maximum(np.arange(0, reach + MARGIN, STEP), 1e-6)[:, None]
+        k = np.maximum(np.arange(0, g_max + MARGIN, STEP), 1e-6)[:, None]
         form_pq = np.empty((len(degree_p), len(k)))
         for degree in np.unique(degree_p):
             bessel_qr = spherical_jn(degree, k * r) / k**degree * r * dr

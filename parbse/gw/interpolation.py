@@ -18,7 +18,7 @@ from parbse.gw.table import EnergyTable
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.stencil import Stencil
 from parbse.kpoints.unfolding import filled_grid, preserving, unfold
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import block
 from parbse.states.crystal import Crystal
 from parbse.states.products import overlaps
@@ -32,7 +32,7 @@ UNMATCHED = 1e-3  # a band that overlaps with none of the table's keeps its plac
 
 
 def quasiparticle_energies(
-    table: EnergyTable, crystal: Crystal, window: Window, on_grid: Callable[[KGrid], Crystal], team: Team
+    table: EnergyTable, crystal: Crystal, window: Window, on_grid: Callable[[KGrid], Crystal], comm: Communicator
 ) -> tuple[np.ndarray, list[str]]:
     """e_kn of the window on the full grid, and notes on how they were made.
 
@@ -47,9 +47,11 @@ def quasiparticle_energies(
     coarse = _CoarseCorrections(table, grid, on_grid(grid), crystal, window)
     parents = np.unique(crystal.unfolding.parent)
     corrections_kn = np.zeros((len(states.kpoints), window.size))
-    for k in team.monitor.track(parents[block(len(parents), team.size, team.rank)].tolist()):
+    for k in comm.monitor.track(parents[block(len(parents), comm.size, comm.rank)].tolist()):
         corrections_kn[k] = coarse.at(k)
-    return (states.energies_kn[:, window.bands] + team.sum(corrections_kn))[crystal.unfolding.parent], coarse.notes()
+    return (states.energies_kn[:, window.bands] + comm.allreduce(corrections_kn))[
+        crystal.unfolding.parent
+    ], coarse.notes()
 
 
 def _grid_of(table: EnergyTable, crystal: Crystal) -> KGrid | None:

@@ -11,7 +11,7 @@ from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.embedding import Convolution
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, aligned_zeros, padded
 from parbse.isdf.fit import Fit
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import rounds
 from parbse.screening.interaction import Terms
 from parbse.system.distributed import DistributedSystem
@@ -24,36 +24,36 @@ def assemble(
     layout: Layout,
     transform: Convolution,
     dtype: np.dtype,
-    team: Team,
+    comm: Communicator,
 ) -> np.ndarray:
     """The real W̃(R) for the units that this rank convolves, as [unit, R, (lane, ν within the column)]."""
-    interaction, ranks = system.interaction, system.portion.ranks
+    interaction, ranks = system.interaction, system.local.ranks
     opposite_q, size, parts = interaction.grid.opposite, transform.table_rows, LANES * layout.packing
     blocks, width = -(-len(rows) // LANES), -(-len(columns) // layout.packing)
     by_tile = [[column_u * blocks + block_u for block_u, column_u in layout.units(tile)] for tile in range(ranks.tiles)]
     units_r = [by_tile[tile][slab] for tile, slab in zip(ranks.tile_r, ranks.slab_r, strict=True)]
-    table_uqp = aligned_zeros((len(units_r[team.rank]), size, parts), np.finfo(dtype).dtype)
+    table_uqp = aligned_zeros((len(units_r[comm.rank]), size, parts), np.finfo(dtype).dtype)
     accumulate, position_q = compiled("accumulate", dtype), transform.position_q
 
     sent = sum(map(len, units_r)) * parts * dtype.itemsize * len(interaction.operations.rotations)
     chunk = max(1, CHUNK_BYTES // sent)
     needed = np.flatnonzero(interaction.weights.any(axis=1))  # a patch leaves some out
     pairs = _ScreenedPairs(system, rows, columns, layout.packing, dtype)
-    for part in team.monitor.track(rounds(len(needed), team.size, team.rank, chunk)):
+    for part in comm.monitor.track(rounds(len(needed), comm.size, comm.rank, chunk)):
         q_s, filled = np.empty(np.count_nonzero(interaction.weights[needed[part]]), int), 0
         w_stbp = np.empty((len(q_s), width, blocks, parts), dtype)
         for terms in map(interaction.terms, needed[part]):
             own = slice(filled, filled := filled + len(terms.index_t))
             q_s[own] = terms.index_t
-            team.monitor.cost.flops += pairs.fill(
+            comm.monitor.cost.flops += pairs.fill(
                 w_stbp[own].reshape(len(terms.index_t), width, -1, layout.packing), terms
             )
         w_sup = w_stbp.reshape(len(q_s), width * blocks, parts)
-        pieces = team.exchange([w_sup.take(units, axis=1) for units in units_r])
-        for sent_s, piece_sup in zip(team.collect(q_s), pieces, strict=True):
+        pieces = comm.alltoallv([w_sup.take(units, axis=1) for units in units_r])
+        for sent_s, piece_sup in zip(comm.allgather(q_s), pieces, strict=True):
             accumulate(table_uqp, piece_sup, position_q[sent_s], position_q[opposite_q[sent_s]])
 
-    team.monitor.cost.flops += len(table_uqp) * layout.packing * transform.flops / 2
+    comm.monitor.cost.flops += len(table_uqp) * layout.packing * transform.flops / 2
     return transform.to_lattice(table_uqp)
 
 

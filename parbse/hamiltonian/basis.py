@@ -18,7 +18,7 @@ class Basis:
     cosets = 1
 
     def __init__(self, system: DistributedSystem, ks: np.ndarray | None = None) -> None:
-        self._system, self._ks = system, system.portion.ks if ks is None else ks
+        self._system, self._ks = system, system.local.ks if ks is None else ks
         self.real, self.dimension = system.orbitals.real, system.dimension
         self._shape, self.dtype = (len(self._ks), *system.shape[1:]), np.dtype(float if self.real else complex)
         order = np.argsort(self._ks, kind="stable")
@@ -37,7 +37,7 @@ class Basis:
     @cached_property
     def slab(self) -> "Basis":
         """For the vectors of all ranks with this one's slab, joined."""
-        return Basis(self._system, self._system.portion.slab_k)
+        return Basis(self._system, self._system.local.slab_k)
 
     def to_whole(self, x: np.ndarray, coset: int = 0) -> np.ndarray:
         return x

@@ -6,7 +6,7 @@ from parbse.hamiltonian.dense import DenseKernels
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
 from parbse.isdf.fit import Fit
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 
 
@@ -26,13 +26,13 @@ def fit_kinds(settings: Settings, system: DistributedSystem) -> list[str]:
     return [kind for kind, wanted in needed.items() if wanted and settings.isdf.method != "none"]
 
 
-def build(settings: Settings, system: DistributedSystem, fits: dict[str, Fit], team: Team) -> Hamiltonian:
+def build(settings: Settings, system: DistributedSystem, fits: dict[str, Fit], comm: Communicator) -> Hamiltonian:
     dtype = precision(settings)
     if not (system.direct or system.exchange):
-        return Hamiltonian(system, None, dtype, team)
+        return Hamiltonian(system, None, dtype, comm)
     if settings.isdf.method == "none":
-        with team.monitor.stage("assembly"):
-            return Hamiltonian(system, DenseKernels(system, team), dtype, team)
-    with team.monitor.stage("compile"):
+        with comm.monitor.stage("assembly"):
+            return Hamiltonian(system, DenseKernels(system, comm), dtype, comm)
+    with comm.monitor.stage("compile"):
         from parbse.hamiltonian.fitted import FittedKernels  # loads numba, which a stored result never needs
-    return Hamiltonian(system, FittedKernels(system, fits, dtype, team), dtype, team)
+    return Hamiltonian(system, FittedKernels(system, fits, dtype, comm), dtype, comm)

@@ -4,7 +4,7 @@ import numpy as np
 
 from parbse.crystal.gvectors import locate
 from parbse.hamiltonian.spaces import Space
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.states.products import pair_densities
 from parbse.system.distributed import DistributedSystem
 from parbse.system.system import System
@@ -78,17 +78,17 @@ def _add_direct(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarr
 class DenseKernels:
     """The dense matrices behind the interface of the fitted ones. Rank 0 holds them."""
 
-    def __init__(self, system: DistributedSystem, team: Team) -> None:
-        self._team = team
+    def __init__(self, system: DistributedSystem, comm: Communicator) -> None:
+        self._comm = comm
         self.move_to(system)
 
     def move_to(self, system: DistributedSystem) -> None:
-        self._system, self._matrices = system, dense_kernels(system) if self._team.is_root else None
+        self._system, self._matrices = system, dense_kernels(system) if self._comm.is_root else None
 
     def share(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:
-        portion, (x_kvc, y_kvc) = self._system.portion, np.zeros((2, *self._system.shape), complex)
-        x_kvc[portion.slab_k] = space.slab.expand(x)
-        portion.ranks.crew.sum(x_kvc)
+        local, (x_kvc, y_kvc) = self._system.local, np.zeros((2, *self._system.shape), complex)
+        x_kvc[local.slab_k] = space.slab.expand(x)
+        local.ranks.shared.allreduce(x_kvc)
         if self._matrices is not None:
             y_kvc.flat[:] = self._matrices[coupling] @ (x_kvc.conj() if coupling else x_kvc).ravel()
-        return space.slab.reduce(portion.ranks.crew.sum(y_kvc)[portion.slab_k]).astype(x.dtype)
+        return space.slab.reduce(local.ranks.shared.allreduce(y_kvc)[local.slab_k]).astype(x.dtype)

@@ -18,7 +18,7 @@ from parbse.hamiltonian.fourier import remembered_plans
 from parbse.hamiltonian.layout import LANES, Piece, aligned_zeros, fit_sides, layout_of
 from parbse.hamiltonian.points import PointValues
 from parbse.isdf.fit import Fit
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 
 
@@ -26,10 +26,10 @@ class Direct:
     """W_A, or with `coupling` W_B. The caller fills `values` with orbitals, point k of the slab at `row_k[k]`."""
 
     def __init__(
-        self, system: DistributedSystem, fits: dict[str, Fit], coupling: bool, dtype: np.dtype, team: Team
+        self, system: DistributedSystem, fits: dict[str, Fit], coupling: bool, dtype: np.dtype, comm: Communicator
     ) -> None:
-        window, ranks, size = system.window, system.portion.ranks, len(system.portion.slab_k)
-        self._swapped, self._coupling, self._team = window.valence > window.conduction, coupling, team
+        window, ranks, size = system.window, system.local.ranks, len(system.local.slab_k)
+        self._swapped, self._coupling, self._comm = window.valence > window.conduction, coupling, comm
         wide, narrow = (window.v, window.c) if self._swapped else (window.c, window.v)
         rows, columns = (fits[kind] for kind in fit_sides(window, coupling))
         layout = layout_of(system, len(rows.wedge_m), len(columns), ranks.tiles, ranks.slabs)
@@ -53,10 +53,10 @@ class Direct:
         self._combine, self._project = compiled("combine", dtype), compiled("project", dtype)
         with remembered_plans():
             self._transform = transform_for(system.grid, dtype, system.orbitals.real, way, layout.ways)
-            self._table_uqp = assemble(system, rows.wedge(), columns, layout, self._transform, dtype, team)
+            self._table_uqp = assemble(system, rows.wedge(), columns, layout, self._transform, dtype, comm)
             self._plan()
         # In the order of the buffer, so that memory is walked through once.
-        self._point_k = np.argsort(position_k := self._transform.position_k[system.portion.slab_k])
+        self._point_k = np.argsort(position_k := self._transform.position_k[system.local.slab_k])
         self.row_k, self._position_k, self._same_k = (
             np.argsort(self._point_k),
             position_k[self._point_k],
@@ -90,7 +90,7 @@ class Direct:
             for piece in batch:
                 self._use(piece, psi, y_knw)
         per_block = 16 * (LANES * x_knw.size + self._columns * self._image_knl.size)
-        self._team.monitor.cost.flops += len(psi[0]) * per_block + done * self._transform.flops
+        self._comm.monitor.cost.flops += len(psi[0]) * per_block + done * self._transform.flops
 
     def _make(self, piece: Piece, psi: list[np.ndarray], x_knw: np.ndarray, factors_knt: np.ndarray) -> None:
         """The units Σ_n conj factors_n(ν) source_n(μ)."""
@@ -114,7 +114,7 @@ class Direct:
 
     def _meet(self) -> None:
         if self._shared:
-            self._team.synchronise()
+            self._comm.check_errors()
 
     def _plan(self) -> None:
         """A first convolution of zeros, whose plans are then remembered."""

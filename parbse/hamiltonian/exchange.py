@@ -8,7 +8,7 @@ from parbse.hamiltonian.layout import LANES, aligned_zeros, padded
 from parbse.hamiltonian.points import in_blocks
 from parbse.hamiltonian.spaces import Space
 from parbse.isdf.fit import Fit
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 
 RUN = 64  # k-points that are summed in the precision of the kernels
@@ -21,9 +21,9 @@ class Exchange:
     symmetry it has one μ of each orbit: the density of X at g⁻¹μ is that of U_g X at μ.
     """
 
-    def __init__(self, system: DistributedSystem, fit: Fit, dtype: np.dtype, team: Team) -> None:
-        ks = system.portion.places
-        self._system, self._fit, self._ks, self._team = system, fit, ks, team
+    def __init__(self, system: DistributedSystem, fit: Fit, dtype: np.dtype, comm: Communicator) -> None:
+        ks = system.local.places
+        self._system, self._fit, self._ks, self._comm = system, fit, ks, comm
         self.points_m, window = fit.points_m[fit.wedge_m], system.window
         self._blocks = (system.components, -(-len(self.points_m) // LANES))
         self._holes_abkvl = aligned_zeros((*self._blocks, len(ks), window.valence, LANES), dtype)
@@ -42,12 +42,12 @@ class Exchange:
         runs_abil = np.empty((*self._blocks, 1 + len(self._ks) // RUN, LANES), x_kvc.dtype)
         for block in np.ndindex(self._blocks):
             self._density(runs_abil[block], x_kvc, self._ks, self._holes_abkvl[block], self._electrons_abkcl[block])
-        self._team.monitor.cost.flops += 16 * self._holes_abkvl.size * self._system.window.conduction  # with `add`
+        self._comm.monitor.cost.flops += 16 * self._holes_abkvl.size * self._system.window.conduction  # with `add`
         return runs_abil.sum(axis=(0, 2), dtype=complex).ravel()[: len(self.points_m)]
 
     def potentials(self, space: Space, density_tm: np.ndarray, coupling: bool) -> np.ndarray:
         """For each coset t, from all ranks' densities."""
-        potential_tm = (self._kernel(space) @ self._team.sum(density_tm).ravel()).reshape(density_tm.shape)
+        potential_tm = (self._kernel(space) @ self._comm.allreduce(density_tm).ravel()).reshape(density_tm.shape)
         return potential_tm.conj() if coupling else potential_tm
 
     def add(self, potential_m: np.ndarray, y_kvc: np.ndarray) -> None:

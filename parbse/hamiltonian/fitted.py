@@ -12,7 +12,7 @@ from parbse.hamiltonian.layout import CHUNK_BYTES
 from parbse.hamiltonian.points import with_exact_overlaps
 from parbse.hamiltonian.spaces import Space
 from parbse.isdf.fit import Fit
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import chunks
 from parbse.system.distributed import DistributedSystem
 
@@ -20,23 +20,23 @@ HELD = 3  # expanded vectors
 
 
 class FittedKernels:
-    def __init__(self, system: DistributedSystem, fits: dict[str, Fit], dtype: np.dtype, team: Team) -> None:
-        self._fits, self._dtype, self._team = fits, dtype, team
+    def __init__(self, system: DistributedSystem, fits: dict[str, Fit], dtype: np.dtype, comm: Communicator) -> None:
+        self._fits, self._dtype, self._comm = fits, dtype, comm
         self._direct: dict[bool, Direct] = {}
         self._exchange: Exchange | None = None
-        with team.monitor.stage("compile"):
-            _compile(dtype, team)
-        with team.monitor.stage("assembly"):
+        with comm.monitor.stage("compile"):
+            _compile(dtype, comm)
+        with comm.monitor.stage("assembly"):
             for coupling in (False, True)[: system.direct * (1 + system.coupling)]:
-                self._direct[coupling] = Direct(system, fits, coupling, dtype, team)
+                self._direct[coupling] = Direct(system, fits, coupling, dtype, comm)
         self.move_to(system)
 
     def move_to(self, system: DistributedSystem) -> None:
         """Another momentum has other holes and another exchange, but the same W̃."""
-        with self._team.monitor.stage("orbitals"):
+        with self._comm.monitor.stage("orbitals"):
             self._system = system
             if system.exchange:
-                self._exchange = Exchange(system, self._fits["exchange"], self._dtype, self._team)
+                self._exchange = Exchange(system, self._fits["exchange"], self._dtype, self._comm)
             self._evaluate_orbitals(self._fits)
 
     def share(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:
@@ -58,35 +58,35 @@ class FittedKernels:
         return y
 
     def _evaluate_orbitals(self, fits: dict[str, Fit]) -> None:
-        orbitals, team = self._system.orbitals, self._team
+        orbitals, comm = self._system.orbitals, self._comm
         needed = [fit.points_m[fit.wedge_m if kind == "exchange" else slice(None)] for kind, fit in fits.items()]
         points = np.unique(np.concatenate(needed))
         at_points = orbitals.at_points(points)
         chunk = max(1, CHUNK_BYTES // (16 * self._system.components * orbitals.window.size * len(points)))
-        portion, order = self._system.portion, orbitals.reading_order(self._system.portion.ks)
-        for part in team.monitor.track(list(chunks(portion.most, chunk))):
-            psi_knam = at_points(portion.ks[order[part]]).astype(self._dtype)
+        local, order = self._system.local, orbitals.reading_order(self._system.local.ks)
+        for part in comm.monitor.track(list(chunks(local.most, chunk))):
+            psi_knam = at_points(local.ks[order[part]]).astype(self._dtype)
             if self._system.momentum.any():
-                psi_knam[:, orbitals.window.v] = at_points(self._system.hole_k[portion.ks[order[part]]])[
+                psi_knam[:, orbitals.window.v] = at_points(self._system.hole_k[local.ks[order[part]]])[
                     :, orbitals.window.v
                 ]
-            places = portion.ranks.across.joined(portion.places[order[part]])
+            places = local.ranks.across.allgatherv(local.places[order[part]])
             for coupling, direct in self._direct.items():
                 for values in direct.values:
                     chosen = psi_knam[:, values.bands].take(np.searchsorted(points, values.fit.points_m), axis=3)
                     chosen = chosen if coupling else with_exact_overlaps(chosen, values.fit)
-                    values.distribute(chosen, direct.row_k[places], portion.ranks.across)
+                    values.distribute(chosen, direct.row_k[places], local.ranks.across)
             if self._exchange is not None:
                 self._exchange.fill(
                     order[part], psi_knam.take(np.searchsorted(points, self._exchange.points_m), axis=3)
                 )
 
 
-def _compile(dtype: np.dtype, team: Team) -> None:
+def _compile(dtype: np.dtype, comm: Communicator) -> None:
     """One rank on each host compiles. The others then find its work in the cache."""
     compiled("scale", dtype)  # starts numba, which is slow, on all ranks at once
     for first in (True, False):
-        if team.first_on_host == first:
+        if comm.first_on_host == first:
             for name in ("combine", "project", "accumulate", "pair_density", "pair_potential"):
                 compiled(name, dtype)
-        team.synchronise()
+        comm.check_errors()

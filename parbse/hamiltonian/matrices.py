@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 
 
 def blockwise(
@@ -57,12 +57,12 @@ def range_of(gram: sparse.coo_array, label_n: np.ndarray) -> tuple[sparse.csr_ar
     return sparse.csr_array(entries, shape=(len(label_n), count)), size_b[block_j], label_b[block_j]
 
 
-def joined(matrix: sparse.csr_array, team: Team) -> sparse.csr_array:
+def joined(matrix: sparse.csr_array, comm: Communicator) -> sparse.csr_array:
     """The block-diagonal matrix of all ranks' ones."""
-    if team.size == 1:
+    if comm.size == 1:
         return matrix
-    rows, columns = np.transpose(team.collect(matrix.shape))
-    indices = team.joined(matrix.indices + columns[: team.rank].sum(dtype=int))
-    ends = np.cumsum(team.joined(np.diff(matrix.indptr).astype(np.int32)), dtype=int)
-    parts = team.joined(matrix.data), indices, np.append(0, ends)
+    rows, columns = np.transpose(comm.allgather(matrix.shape))
+    indices = comm.allgatherv(matrix.indices + columns[: comm.rank].sum(dtype=int))
+    ends = np.cumsum(comm.allgatherv(np.diff(matrix.indptr).astype(np.int32)), dtype=int)
+    parts = comm.allgatherv(matrix.data), indices, np.append(0, ends)
     return tidied(sparse.csr_array(parts, shape=(rows.sum(), columns.sum())), matrix.dtype)

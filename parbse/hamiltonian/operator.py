@@ -8,7 +8,7 @@ import numpy as np
 
 from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.spaces import Space
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 
 
@@ -31,10 +31,10 @@ class Hamiltonian:
         system: DistributedSystem,
         kernels: Kernels | None,
         precision: np.dtype,
-        team: Team,
+        comm: Communicator,
         space: "Space | None" = None,
     ) -> None:
-        self.system, self.team, self._kernels, self._precision = system, team, kernels, precision
+        self.system, self.comm, self._kernels, self._precision = system, comm, kernels, precision
         self.space = space or Basis(system)
         self.seconds: dict[bool, list[float]] = {False: [], True: []}  # of each product with A and with B
         self._long_range: np.ndarray | None = None
@@ -45,7 +45,7 @@ class Hamiltonian:
 
     def on(self, space: Space) -> "Hamiltonian":
         """With the same kernels, and the same record of its products."""
-        other = Hamiltonian(self.system, self._kernels, self._precision, self.team, space)
+        other = Hamiltonian(self.system, self._kernels, self._precision, self.comm, space)
         other.seconds, other._long_range = self.seconds, self._long_range
         return other
 
@@ -53,7 +53,7 @@ class Hamiltonian:
         """At another momentum. It takes over the kernels, which then no longer serve this one."""
         if self._kernels is not None:
             self._kernels.move_to(system)
-        return Hamiltonian(system, self._kernels, self._precision, self.team)
+        return Hamiltonian(system, self._kernels, self._precision, self.comm)
 
     def with_long_range(self, dipole: np.ndarray) -> "Hamiltonian":
         """With the exchange's term of Q itself, which needs no fit. `dipole` is the component along Q."""
@@ -71,7 +71,7 @@ class Hamiltonian:
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
         """H times a complex X_kvc, followed by Y if coupled. All ranks pass the same vector and get the result."""
-        space, ks = self.space, self.system.portion.ks
+        space, ks = self.space, self.system.local.ks
 
         def general(coupling: bool, x: np.ndarray) -> np.ndarray:
             """Under time reversal, X = X₁ + i X₂ with both in the solvers' space."""
@@ -79,7 +79,7 @@ class Hamiltonian:
             for unit in (1, 1j)[: 1 + space.real]:
                 image = space.expand(self._product(coupling, space.reduce(x_kvc / unit)))
                 y_kvc[ks] += image / unit if coupling else image * unit
-            return self.team.sum(y_kvc).ravel()
+            return self.comm.allreduce(y_kvc).ravel()
 
         if not self.system.coupling:
             return general(False, vector)
@@ -89,15 +89,15 @@ class Hamiltonian:
 
     @cached_property
     def _lengths(self) -> list[int]:
-        return self.system.portion.ranks.across.collect(len(self.diagonal))
+        return self.system.local.ranks.across.allgather(len(self.diagonal))
 
     @cached_property
     def _blocked(self) -> np.ndarray:
         """A sector has none."""
-        return self.system.absent(self.system.portion.ks) if isinstance(self.space, Basis) else np.zeros(0, int)
+        return self.system.absent(self.system.local.ks) if isinstance(self.space, Basis) else np.zeros(0, int)
 
     def _product(self, coupling: bool, x: np.ndarray) -> np.ndarray:
-        began, across = time.perf_counter(), self.system.portion.ranks.across
+        began, across = time.perf_counter(), self.system.local.ranks.across
         rounded = x.astype(np.finfo(self._precision).dtype if self.space.real else self._precision)
         rounded[self._blocked] = 0
         if self._kernels is None:
@@ -105,13 +105,13 @@ class Hamiltonian:
         elif across.size == 1:
             y = self._kernels.share(self.space, coupling, rounded).astype(x.dtype)
         else:
-            share = self._kernels.share(self.space, coupling, across.joined(rounded))
-            y = across.sum_in_runs(share, self._lengths).astype(x.dtype)
+            share = self._kernels.share(self.space, coupling, across.allgatherv(rounded))
+            y = across.reduce_scatter(share, self._lengths).astype(x.dtype)
         if self._long_range is not None:
-            y += self._long_range * self.team.sum(np.array([np.vdot(self._long_range, x)]))
+            y += self._long_range * self.comm.allreduce(np.array([np.vdot(self._long_range, x)]))
         y[self._blocked] = 0
         if not coupling:
             y += self.diagonal * x
-        self.team.monitor.cost.products += 1
+        self.comm.monitor.cost.products += 1
         self.seconds[coupling].append(time.perf_counter() - began)
         return y

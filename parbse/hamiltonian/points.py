@@ -4,7 +4,7 @@ import numpy as np
 
 from parbse.hamiltonian.layout import LANES, Layout, aligned_zeros, padded
 from parbse.isdf.fit import Fit
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 
 
 class PointValues:
@@ -22,7 +22,7 @@ class PointValues:
         blocks = -(-my_columns // LANES) if columns else my_blocks
         self.psi_abknl = aligned_zeros((shape[0], blocks, shape[1], bands.stop - bands.start, LANES), dtype)
 
-    def distribute(self, psi_knam: np.ndarray, rows: np.ndarray, across: Team) -> None:
+    def distribute(self, psi_knam: np.ndarray, rows: np.ndarray, across: Communicator) -> None:
         """Take some of this rank's k-points at all points. `rows` are for those of all ranks `across` in turn."""
         psi_knam = psi_knam.astype(self.psi_abknl.dtype, copy=False)
         if not self._columns:
@@ -32,7 +32,7 @@ class PointValues:
                 psi_knam = padded(psi_knam, 2)
                 psi_knam = psi_knam[..., 0::2] - 1j * psi_knam[..., 1::2]
             pieces = [psi_knam[..., columns.start : columns.stop] for _, columns in self._layout.tiles]
-        self.psi_abknl[:, :, rows] = in_blocks(np.concatenate(across.exchange(pieces)))
+        self.psi_abknl[:, :, rows] = in_blocks(np.concatenate(across.alltoallv(pieces)))
 
 
 def in_blocks(psi_knam: np.ndarray) -> np.ndarray:

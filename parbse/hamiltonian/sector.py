@@ -16,7 +16,7 @@ from scipy import sparse
 
 from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.matrices import blockwise, joined, range_of, tidied
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.rows import Rows
 from parbse.states.representation import Representation
 from parbse.system.distributed import DistributedSystem
@@ -54,20 +54,20 @@ class Sector(Maps):
         self._ks = _irreducible(system, system.representation, np.array(members))
 
         own, coordinates = self._summed(self.elements_ta[0]), self._coordinates()
-        gram = coordinates.conj().T @ own[system.entries(np.searchsorted(system.portion.ks, self._ks))] @ coordinates
+        gram = coordinates.conj().T @ own[system.entries(np.searchsorted(system.local.ks, self._ks))] @ coordinates
         columns, size_j, label_j = range_of(sparse.coo_array(gram.real if self.real else gram), self._blocks())
         columns = coordinates @ columns / np.sqrt(len(members))
         others = (self._summed(elements) for elements in self.elements_ta[1:])
         super().__init__([tidied(summed @ columns, precision) for group in ([own], others) for summed in group], system)
-        self.rows = _numbered(size_j * system.grid.size + label_j // self._radix**2, system.portion.ranks.team)
+        self.rows = _numbered(size_j * system.grid.size + label_j // self._radix**2, system.local.ranks.comm)
         self.dimension = self.rows.length
         weights = abs(self._matrices[0]).astype(float).power(2)
-        self.transitions = system.transitions(system.portion.ks) @ weights / weights.sum(axis=0)
+        self.transitions = system.transitions(system.local.ks) @ weights / weights.sum(axis=0)
 
     @cached_property
     def slab(self) -> Maps:
         """For the vectors of all ranks with this one's slab, joined. All ranks ask for it together."""
-        across = self._system.portion.ranks.across
+        across = self._system.local.ranks.across
         return Maps([joined(matrix, across) for matrix in self._matrices], self._system)
 
     def to_whole(self, x: np.ndarray, coset: int = 0) -> np.ndarray:
@@ -83,7 +83,7 @@ class Sector(Maps):
     def _summed(self, elements: np.ndarray) -> sparse.csr_array:
         """Σ_a χ(a) U_ta, on the irreducible points."""
         representation, (_, valence, conduction) = self._representation, self._system.shape
-        image_ak, own_k = representation.images(elements, self._ks), self._system.portion.ks
+        image_ak, own_k = representation.images(elements, self._ks), self._system.local.ks
         d_aknn, count = representation.matrices(elements, self._ks, image_ak), image_ak.size
         image_ak, size = np.searchsorted(own_k, image_ak), len(own_k)
         # U is the product of one factor for each side of the gap, with the index (a, k, v, c) between them.
@@ -121,17 +121,17 @@ class Sector(Maps):
 
 def _irreducible(system: DistributedSystem, representation: Representation, members: np.ndarray) -> np.ndarray:
     """The first point of each star, and under time reversal its opposite too."""
-    ks, opposite_k = system.portion.ks, system.grid.opposite
+    ks, opposite_k = system.local.ks, system.grid.opposite
     for member in members:
         (image_k,) = representation.images(member[None], ks)
         ks = ks[ks <= (np.minimum(image_k, opposite_k[image_k]) if system.orbitals.real else image_k)]
     return np.union1d(ks, opposite_k[ks]) if system.orbitals.real else ks
 
 
-def _numbered(key_j: np.ndarray, team: Team) -> Rows:
+def _numbered(key_j: np.ndarray, comm: Communicator) -> Rows:
     """The places of ascending keys among those of all ranks. No two ranks have the same key."""
     own, first, run_j, count = np.unique(key_j, return_index=True, return_inverse=True, return_counts=True)
-    keys, counts = team.joined(np.column_stack([own, count])).T
+    keys, counts = comm.allgatherv(np.column_stack([own, count])).T
     order = np.argsort(keys)
     start = (np.cumsum(counts[order]) - counts[order])[np.searchsorted(keys[order], own)]
     return Rows((start - first)[run_j] + np.arange(len(key_j)), int(counts.sum()))

@@ -7,7 +7,7 @@ import numpy as np
 
 from parbse.crystal.symmetry import axis_signs
 from parbse.hamiltonian.basis import Basis
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 
 if TYPE_CHECKING:
@@ -19,8 +19,8 @@ Space: TypeAlias = "Basis | Sector"
 class Spaces:
     """All ranks ask for the same ones together."""
 
-    def __init__(self, system: DistributedSystem, precision: np.dtype, team: Team) -> None:
-        self._system, self._precision, self._team = system, precision, team
+    def __init__(self, system: DistributedSystem, precision: np.dtype, comm: Communicator) -> None:
+        self._system, self._precision, self._comm = system, precision, comm
         self._whole, self._sectors = Basis(system), dict[tuple[tuple[int, ...], ...], Space]()
 
     def along(self, direction: tuple[float, ...]) -> Space:
@@ -53,7 +53,7 @@ class Spaces:
     def _sector(self, members: tuple[int, ...], character_a: np.ndarray) -> Space:
         # Sorted, as a sector's coordinates must not depend on who asked for it first.
         if (key := tuple(sorted(zip(members, character_a.tolist(), strict=True)))) not in self._sectors:
-            with self._team.monitor.stage("symmetry"):
+            with self._comm.monitor.stage("symmetry"):
                 from parbse.hamiltonian.sector import Sector  # SciPy's sparse matrices are slow to import
 
                 self._sectors[key] = Sector(

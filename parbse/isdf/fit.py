@@ -9,7 +9,7 @@ from parbse.crystal.gvectors import locate
 from parbse.isdf.orbits import OrbitFactor
 from parbse.isdf.sampling import Moments, Sampler
 from parbse.isdf.selection import Factor, randomised_qrcp, voronoi_centroids
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 
 CAPACITIES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)  # a sample supports this many points
@@ -60,9 +60,9 @@ class Fitter:
     fits of a sample are the leading points of its larger ones, and cost next to nothing.
     """
 
-    def __init__(self, system: DistributedSystem, kind: str, method: str, seed: int, team: Team) -> None:
-        self._system, self._method, self._team = system, method, team
-        self._sampler, self._capacity = Sampler(system, kind, seed, team), 0
+    def __init__(self, system: DistributedSystem, kind: str, method: str, seed: int, comm: Communicator) -> None:
+        self._system, self._method, self._comm = system, method, comm
+        self._sampler, self._capacity = Sampler(system, kind, seed, comm), 0
         self._orbits: OrbitFactor | None = None
 
     def reserve(self, count: int) -> None:
@@ -83,10 +83,10 @@ class Fitter:
         capacity = next(size for size in CAPACITIES if size >= count)
         if self._method == "qrcp":
             moments = sampler.moments(self._candidates(capacity), capacity, count + OVERSAMPLING)
-            among = self._team.from_root(lambda: randomised_qrcp(moments, count))
+            among = self._comm.from_root(lambda: randomised_qrcp(moments, count))
         else:
             density_r, start_m = sampler.density_r, sampler.candidates(count)
-            points = self._team.from_root(
+            points = self._comm.from_root(
                 lambda: voronoi_centroids(system.lattice, system.orbitals.mesh, density_r, start_m)
             )
             moments, among = sampler.moments(points, capacity), None
@@ -110,7 +110,7 @@ class Fitter:
         self.reserve(count)
         last, orbits = self._free.grow(count) - 1, 1
         target = self._error_curve()[last]
-        while self._grown(orbits) == orbits and self._team.share(
+        while self._grown(orbits) == orbits and self._comm.bcast(
             _errors(self._moments, self._orbit_factor().explained_t[orbits - 1])[0] > target
         ):
             orbits += 1
@@ -138,7 +138,7 @@ class Fitter:
         else:
             power = max(math.log2(errors_m[len(errors_m) // 2] / errors_m[-1]), SLOWEST_FALL)
             count = math.ceil(min(len(errors_m) * (errors_m[-1] / max(target, 1e-30)) ** (1 / power), CAPACITIES[-1]))
-        return self._team.share(count)
+        return self._comm.bcast(count)
 
     def _orbit_factor(self) -> OrbitFactor:
         self._orbits = self._orbits or OrbitFactor(self._moments)

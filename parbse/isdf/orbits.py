@@ -36,17 +36,17 @@ class OrbitFactor:
     def grow(self) -> bool:
         """Add an orbit, unless the products are spanned."""
         moments, (gain, best, whitening_js) = self.moments, self._best()
-        gain, owner = moments.team.highest(gain)
+        gain, owner = moments.comm.maxloc(gain)
         if gain == -np.inf:
             return False
-        news = self._functions(best, whitening_js) if owner == moments.team.rank else (whitening_js,) * 5
-        points, whitening_js, earlier_jj, projection_jt, basis_jm = moments.team.share(news, owner)
+        news = self._functions(best, whitening_js) if owner == moments.comm.rank else (whitening_js,) * 5
+        points, whitening_js, earlier_jj, projection_jt, basis_jm = moments.comm.bcast(news, owner)
         lower_ji = whitening_js @ moments.gram_ic[:, points].T - _combined(
             earlier_jj, self._lowers_ji, len(moments.mine_i)
         )
         lower_osj = lower_ji.T[self._point_os]
         self._residual_oss -= lower_osj @ lower_osj.mT
-        if owner == moments.team.rank:
+        if owner == moments.comm.rank:
             self._residual_oss[best] = 0
         self._covariance_osg -= np.tensordot(lower_osj, projection_jt[:, self._used_g] * self._scale_g, 1)
         self._lowers_ji.append(lower_ji)
@@ -76,7 +76,7 @@ class OrbitFactor:
     def _best(self) -> tuple[float, int, np.ndarray]:
         """This rank's best gain, its orbit, and the combinations of its points whose residuals are orthonormal."""
         shares_oss = self._residual_oss / self._variance_o[:, None, None]
-        worst = self.moments.team.highest(np.linalg.norm(shares_oss, axis=(1, 2)).max(initial=0))[0]
+        worst = self.moments.comm.maxloc(np.linalg.norm(shares_oss, axis=(1, 2)).max(initial=0))[0]
         floor = max(NEARLY_EXPLAINED, FAINT * worst)
         # A ridge ranks the orbits as dropping their faint directions would, and needs no eigenvectors.
         inverse_oss = np.linalg.inv(shares_oss + floor * np.eye(shares_oss.shape[1]))

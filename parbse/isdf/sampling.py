@@ -13,7 +13,7 @@ import numpy as np
 
 from parbse.crystal.gvectors import locate
 from parbse.isdf.averages import Averages
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import block, rounds
 from parbse.states.products import densities, pair_densities
 from parbse.system.distributed import DistributedSystem
@@ -49,18 +49,18 @@ class Moments:
     weight_g: np.ndarray  # the squared energy by which a squared error in each component moves the kernel
     sketch_sc: np.ndarray  # random combinations of the rows, if asked for
     image_si: np.ndarray  # where each operation takes each of this rank's candidates, among those
-    team: Team
+    comm: Communicator
 
     @cached_property
     def variance_i(self) -> np.ndarray:
         """With a floor, where the orbitals vanish. All ranks ask together."""
         variance_i = self.gram_ic[np.arange(len(self.mine_i)), self.mine_i]
-        return np.maximum(variance_i, EXHAUSTED * self.team.highest(variance_i.max(initial=0))[0])
+        return np.maximum(variance_i, EXHAUSTED * self.comm.maxloc(variance_i.max(initial=0))[0])
 
 
 class Sampler:
-    def __init__(self, system: DistributedSystem, kind: str, seed: int, team: Team) -> None:
-        self._system, self._kind, self._team = system, kind, team
+    def __init__(self, system: DistributedSystem, kind: str, seed: int, comm: Communicator) -> None:
+        self._system, self._kind, self._comm = system, kind, comm
         self._seed = (seed, KINDS.index(kind))
         v, c = system.window.v, system.window.c
         self._bands = {"vv": (v, v), "cc": (c, c)}.get(kind, (c, v))
@@ -75,13 +75,13 @@ class Sampler:
     @cached_property
     def density_r(self) -> np.ndarray:
         """The typical size of a product at each point of the mesh."""
-        orbitals, team = self._system.orbitals, self._team
+        orbitals, comm = self._system.orbitals, self._comm
         ks = self._random(0).integers(self._system.grid.size, size=DENSITY_SAMPLES)
         density_br = np.zeros((2, orbitals.mesh.size))
-        for sample in block(len(ks), team.size, team.rank):
+        for sample in block(len(ks), comm.size, comm.rank):
             psi_nar = orbitals.on_mesh(ks[sample])
             density_br += [np.mean(densities(psi_nar[bands]), axis=0) for bands in self._bands]
-        return np.sqrt(team.sum(density_br).prod(axis=0))
+        return np.sqrt(comm.allreduce(density_br).prod(axis=0))
 
     def candidates(self, count: int) -> np.ndarray:
         """Points of the mesh drawn without replacement, more of them where the orbitals are; in whole orbits."""
@@ -90,7 +90,7 @@ class Sampler:
 
     def moments(self, candidates_c: np.ndarray, capacity: int, sketch_rows: int = 0) -> Moments:
         """Moments good for fits of up to `capacity` points."""
-        mesh, team = self._system.orbitals.mesh, self._team
+        mesh, comm = self._system.orbitals.mesh, self._comm
         rows_each = np.prod([min(MIXTURES, bands.stop - bands.start) for bands in self._bands])
         count, order = -(-ROWS_PER_POINT * capacity // rows_each), len(self._symmetry.rotations)
         if order > REPEATS:  # each row stands for its images, of which some say the same
@@ -98,14 +98,14 @@ class Sampler:
         k_s, q_sx, strength_g = self._draw(count)
         tests = self._closed(self._random(3).permutation(mesh.size), TEST_POINTS)
         image_sc = np.searchsorted(candidates_c, mesh.images(self._symmetry, candidates_c))
-        held_r, size, targets = _dealt(image_sc, team.size), len(candidates_c), len(self._vectors_gx) + len(tests)
-        mine_i = held_r[team.rank] if team.rank < len(held_r) else held_r[0][:0]
+        held_r, size, targets = _dealt(image_sc, comm.size), len(candidates_c), len(self._vectors_gx) + len(tests)
+        mine_i = held_r[comm.rank] if comm.rank < len(held_r) else held_r[0][:0]
         gram_ic, cross_it = np.zeros((len(mine_i), size)), np.zeros((len(mine_i), targets))
         power_t, sketch_sc = np.zeros(targets), np.zeros((sketch_rows, size))
 
         # In this order a rank's samples share stored k-points.
         order_s = np.argsort(self._system.orbitals.unfolding.parent[k_s], kind="stable")
-        for part in team.monitor.track(rounds(count, team.size, team.rank, ROWS_AT_ONCE // rows_each)):
+        for part in comm.monitor.track(rounds(count, comm.size, comm.rank, ROWS_AT_ONCE // rows_each)):
             z_spc, z_spt = (np.empty((len(order_s[part]), 2 * rows_each, width)) for width in (size, targets))
             for sample, z_pc, z_pt in zip(order_s[part], z_spc, z_spt, strict=True):
                 random = self._random(4, sample)
@@ -118,13 +118,13 @@ class Sampler:
             for holder, own_i in enumerate(held_r):
                 z_pi = z_pc if len(held_r) == 1 else z_pc.take(own_i, axis=1)
                 for total, right in ((gram_ic, z_pc), (cross_it, z_pt)):
-                    summed = team.sum_to(z_pi.T @ right, holder)
-                    if holder == team.rank:
+                    summed = comm.reduce(z_pi.T @ right, holder)
+                    if holder == comm.rank:
                         total += summed
             power_t += np.einsum("pt,pt->t", z_pt, z_pt)
-            team.monitor.cost.flops += z_pc.size * (min(len(held_r), 2) * size + 2 * targets + 2 * sketch_rows)
-        team.sum(power_t)
-        team.sum(sketch_sc)
+            comm.monitor.cost.flops += z_pc.size * (min(len(held_r), 2) * size + 2 * targets + 2 * sketch_rows)
+        comm.allreduce(power_t)
+        comm.allreduce(sketch_sc)
         averages = Averages(self._symmetry, mesh, image_sc, mine_i, self._vectors_gx, tests)
         averages.averaged(gram_ic, cross_it)
         power_t, strength_g = averages.even(power_t), averages.even(strength_g)
@@ -144,7 +144,7 @@ class Sampler:
             weight_g,
             sketch_sc,
             averages.image_si,
-            team,
+            comm,
         )
 
     def _hartley(self, z_pr: np.ndarray) -> np.ndarray:

@@ -40,22 +40,22 @@ class Factor:
         return min(count, len(self.chosen_m))
 
     def _add(self) -> None:
-        moments, team, left, m = self.moments, self.moments.team, self._left, len(self.chosen_m)
+        moments, comm, left, m = self.moments, self.moments.comm, self._left, len(self.chosen_m)
         residual_i, lower_mi = self._residual_i, self._lower_mi
         share_i = residual_i / moments.variance_i
-        if (worst := team.highest(share_i.max(initial=0))[0]) <= EXHAUSTED:
+        if (worst := comm.maxloc(share_i.max(initial=0))[0]) <= EXHAUSTED:
             self.spanned = True
             return
         left.catch_up(m, worst)
         usable_i = share_i > max(EXHAUSTED, min(worst / 4, NEARLY_EXPLAINED))
         score_i = left.squared_i / np.where(usable_i, residual_i, 1) if self._weighted else residual_i
         score_i = np.where(usable_i, score_i * self._tilt_i, -np.inf)
-        owner, news = team.highest(score_i.max(initial=-np.inf))[1], np.empty(2 + m + len(moments.power_t))
-        if owner == team.rank:
+        owner, news = comm.maxloc(score_i.max(initial=-np.inf))[1], np.empty(2 + m + len(moments.power_t))
+        if owner == comm.rank:
             root = np.sqrt(residual_i[best := int(np.argmax(score_i))])
             news[:] = np.hstack([moments.mine_i[best], lower_mi[:m, best], root, left.row(best, m) / root])
             residual_i[best] = 0
-        team.broadcast(news, owner)
+        comm.bcast_array(news, owner)
         self.chosen_m.append(pivot := int(news[0]))
         self.lower_mm[m, : m + 1], self.projection_mt[m] = np.split(news[1:], [m + 1])
         lower_mi[m] = (moments.gram_ic[:, pivot] - self.lower_mm[m, :m] @ lower_mi[:m]) / self.lower_mm[m, m]

@@ -11,7 +11,7 @@ from parbse.parallel.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
-class Portion:
+class LocalKpoints:
     ranks: ProcessGrid
     rows: Rows  # this rank's own k-points, ascending
     slab_k: np.ndarray  # those of all ranks with its slab, one rank after the other
@@ -19,11 +19,11 @@ class Portion:
     most: int  # that any rank owns
 
     @classmethod
-    def of(cls, owner_k: np.ndarray, ranks: ProcessGrid) -> "Portion":
+    def of(cls, owner_k: np.ndarray, ranks: ProcessGrid) -> "LocalKpoints":
         """Return this rank's view of a grid whose points belong to the ranks `owner_k`."""
         slab_k = np.flatnonzero((ranks.slab_r == ranks.slab)[owner_k])
         slab_k = slab_k[np.argsort(ranks.tile_r[owner_k[slab_k]], kind="stable")]
-        places = np.flatnonzero(owner_k[slab_k] == ranks.team.rank)
+        places = np.flatnonzero(owner_k[slab_k] == ranks.comm.rank)
         return cls(ranks, Rows(slab_k[places], len(owner_k)), slab_k, places, int(np.bincount(owner_k).max()))
 
     @property
@@ -33,12 +33,12 @@ class Portion:
 
 def star_owners(stored_px: np.ndarray, grid: KGrid, symmetry: Symmetry, ranks: ProcessGrid) -> np.ndarray:
     """A rank for each stored point. The stars are dealt out back and forth, the largest first."""
-    if ranks.team.size == 1:
+    if ranks.comm.size == 1:
         return np.zeros(len(stored_px), int)
     rotations = symmetry.up_to_sign().reciprocal
     image_sp = np.sort([grid.index(stored_px @ rotation.T) for rotation in (*rotations, *-rotations)], axis=0)
     _, first, star_p = np.unique(image_sp[-1], return_index=True, return_inverse=True)
     size_t = np.count_nonzero(np.diff(image_sp[:, first], axis=0, prepend=-1), axis=0)
-    lap_t, seat_t = np.divmod(np.argsort(np.argsort(-size_t, kind="stable")), ranks.team.size)
+    lap_t, seat_t = np.divmod(np.argsort(np.argsort(-size_t, kind="stable")), ranks.comm.size)
     seated_r = np.lexsort((np.where(ranks.tile_r % 2, -ranks.slab_r, ranks.slab_r), ranks.tile_r))
-    return seated_r[np.where(lap_t % 2, ranks.team.size - 1 - seat_t, seat_t)][star_p]
+    return seated_r[np.where(lap_t % 2, ranks.comm.size - 1 - seat_t, seat_t)][star_p]

@@ -13,7 +13,7 @@ def spin_shares(system: DistributedSystem, x_skvc: np.ndarray) -> tuple[np.ndarr
 
     With Ψ_aa'(r, r') = Σ X ψ_ca(r) conj ψ_va'(r'), the singlet is (Ψ_↑↑ + Ψ_↓↓) / √2.
     """
-    window, orbitals, ks, sums_s = system.window, system.orbitals, system.portion.ks, np.zeros((3, len(x_skvc)))
+    window, orbitals, ks, sums_s = system.window, system.orbitals, system.local.ks, np.zeros((3, len(x_skvc)))
     order = orbitals.reading_order(ks)
     for part in chunks(len(ks), AT_ONCE):
         own_skvc, overlap_knana = x_skvc[:, order[part]], orbitals.spin_overlaps(ks[order[part]])
@@ -23,5 +23,5 @@ def spin_shares(system: DistributedSystem, x_skvc: np.ndarray) -> tuple[np.ndarr
             sums_s[0] += np.sum(own_skvc.conj() * (holes_kvava[:, :, a, :, b].conj() @ moved_skvc), (1, 2, 3)).real / 2
             if a == b:
                 sums_s[1 + a] += np.sum(own_skvc.conj() * moved_skvc, (1, 2, 3)).real
-    singlet_s, up_s, down_s = system.portion.ranks.team.sum(sums_s)
+    singlet_s, up_s, down_s = system.local.ranks.comm.allreduce(sums_s)
     return singlet_s / (up_s + down_s), up_s / (up_s + down_s)

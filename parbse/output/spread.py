@@ -13,7 +13,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.rows import Rows
 
 CHECKSUM = "checksum"
@@ -46,37 +46,37 @@ class Spread:
             total += odd_i @ np.ascontiguousarray(values).reshape(len(odd_i), -1).view(np.uint32).sum(1, np.uint64)
         return total
 
-    def moved_to(self, rows: Rows, team: Team) -> np.ndarray:
-        moved = rows.taken_from(self.rows, self.stack.swapaxes(0, 1), team).swapaxes(0, 1)
+    def moved_to(self, rows: Rows, comm: Communicator) -> np.ndarray:
+        moved = rows.taken_from(self.rows, self.stack.swapaxes(0, 1), comm).swapaxes(0, 1)
         return np.ascontiguousarray(moved if self.values.ndim > 1 else moved[0])
 
 
-def reserve(file: h5py.File | None, arrays: Mapping[str, Spread], team: Team) -> dict[str, int]:
+def reserve(file: h5py.File | None, arrays: Mapping[str, Spread], comm: Communicator) -> dict[str, int]:
     """Make room in rank 0's file, and return where each array starts."""
     offsets = {}
     for name, array in arrays.items():
-        checksum = team.sum(array.checksum())[0]
+        checksum = comm.allreduce(array.checksum())[0]
         if file is not None:
             early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             early.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
             dataset = file.create_dataset(name, array.shape, array.values.dtype, dcpl=early)
             dataset.attrs[CHECKSUM], offsets[name] = checksum, dataset.id.get_offset() if dataset.size else 0
-    return team.share(offsets)
+    return comm.bcast(offsets)
 
 
-def fill(path: Path, arrays: Mapping[str, Spread], offsets: Mapping[str, int], team: Team) -> None:
+def fill(path: Path, arrays: Mapping[str, Spread], offsets: Mapping[str, int], comm: Communicator) -> None:
     """When rank 0 has closed the file. It writes alone if another rank cannot reach the folder."""
-    team.synchronise()
+    comm.check_errors()
     with ExitStack() as stack:
         file = None
-        with suppress(*[] if team.is_root else [OSError]):
+        with suppress(*[] if comm.is_root else [OSError]):
             file = stack.enter_context(open(path, "r+b"))
-        writers = team.size if all(team.collect(file is not None)) else 1
+        writers = comm.size if all(comm.allgather(file is not None)) else 1
         for name, array in arrays.items():
-            first, row = Rows.in_block(array.rows.length, writers, team).index[:1], math.prod(array.stack.shape[2:])
+            first, row = Rows.in_block(array.rows.length, writers, comm).index[:1], math.prod(array.stack.shape[2:])
             for number, values in enumerate(array.stack):
-                own = array.rows.to_blocks(values, writers, team)
+                own = array.rows.to_blocks(values, writers, comm)
                 if file is not None and own.size:
                     file.seek(offsets[name] + (number * array.rows.length + int(first[0])) * row * own.itemsize)
                     file.write(own.data)
@@ -85,14 +85,14 @@ def fill(path: Path, arrays: Mapping[str, Spread], offsets: Mapping[str, int], t
             os.fsync(file.fileno())
 
 
-def read_block(file: h5py.File | None, name: str, readers: int, team: Team) -> Spread:
+def read_block(file: h5py.File | None, name: str, readers: int, comm: Communicator) -> Spread:
     """Only the first `readers` ranks have the file open."""
-    shape, dtype = team.share(file and (file[name].shape, file[name].dtype)) or ((), None)
-    rows = Rows.in_block(shape[stacked := int(len(shape) > 1)], readers, team)
+    shape, dtype = comm.bcast(file and (file[name].shape, file[name].dtype)) or ((), None)
+    rows = Rows.in_block(shape[stacked := int(len(shape) > 1)], readers, comm)
     values = np.zeros((*shape[:stacked], len(rows.index), *shape[stacked + 1 :]), dtype)
     if file is not None and values.size:
         values = file[name][(slice(None),) * stacked + (slice(rows.index[0], rows.index[-1] + 1),)]
-    checksum = team.sum((array := Spread(values, rows)).checksum())
+    checksum = comm.allreduce((array := Spread(values, rows)).checksum())
     if file is not None and CHECKSUM in file[name].attrs:
         verify(file[name], checksum)
     return array

@@ -12,44 +12,46 @@ from typing import Any, TextIO, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from parbse.parallel.error_check import RollCall
+from parbse.parallel.error_check import ErrorCheck
 from parbse.parallel.monitor import Monitor
 from parbse.parallel.partition import chunks
 
 T = TypeVar("T")
-Communicator = MPI.Intracomm
 
 MESSAGE_LIMIT = 2**30  # bytes in one MPI call, well inside a 32-bit count
 
 
-class Team:
+class Communicator:
     """Collectives that cannot hang on an error.
 
     Each begins with a roll call. A rank that fails inside `together` answers the next roll call with
     its exception, which is then raised on every rank.
     """
 
-    def __init__(self, comm: Communicator | None = None, stream: TextIO | None = None) -> None:
+    def __init__(self, comm: MPI.Intracomm | None = None, stream: TextIO | None = None) -> None:
         self._join((MPI.COMM_WORLD if comm is None else comm).Dup())
         self.monitor = Monitor(stream if self.is_root else None)
-        names = self._comm.allgather(MPI.Get_processor_name())
+        names = self._mpi.allgather(MPI.Get_processor_name())
         self.host_r = np.unique(names, return_inverse=True)[1]  # of each rank
-        self.neighbours = names.count(names[self.rank])  # ranks on this host, this one included
+        self.ranks_on_host = names.count(names[self.rank])  # ranks on this host, this one included
         self.first_on_host = names.index(names[self.rank]) == self.rank
         # Blocking and non-blocking collectives do not match, so all ranks must make the same choice.
-        self._crowded = any(self._comm.allgather(self.neighbours > (os.cpu_count() or 1)))
-        self._roll_call, self._parts = RollCall(self._comm, self.monitor, self._crowded), dict[tuple[int, ...], Team]()
+        self._crowded = any(self._mpi.allgather(self.ranks_on_host > (os.cpu_count() or 1)))
+        self._error_check, self._parts = (
+            ErrorCheck(self._mpi, self.monitor, self._crowded),
+            dict[tuple[int, ...], Communicator](),
+        )
 
     def close(self) -> None:
-        for team in (*self._parts.values(), self):
-            team._comm.Free()
+        for comm in (*self._parts.values(), self):
+            comm._mpi.Free()
 
-    def part(self, label_r: np.ndarray, order_r: np.ndarray) -> "Team":
+    def split(self, label_r: np.ndarray, order_r: np.ndarray) -> "Communicator":
         """The ranks with this one's label. They keep the whole team's roll call, so all parts must act in step."""
         if (key := (*label_r.tolist(), *order_r.tolist())) not in self._parts:
-            self.synchronise()
+            self.check_errors()
             self._parts[key] = part = copy(self)
-            part._join(Communicator(self._comm.Split(int(label_r[self.rank]), int(order_r[self.rank]))))
+            part._join(MPI.Intracomm(self._mpi.Split(int(label_r[self.rank]), int(order_r[self.rank]))))
         return self._parts[key]
 
     @contextmanager
@@ -57,9 +59,9 @@ class Team:
         """Raise on all ranks what any of them raises inside."""
         try:
             yield
-            self.wait()
+            self.barrier()
         except BaseException as error:
-            if (agreed := self._roll_call.agreed_error(error)) is error:
+            if (agreed := self._error_check.agreed_error(error)) is error:
                 raise
             raise agreed  # noqa: B904
 
@@ -68,7 +70,7 @@ class Team:
         """These signals, to any rank, raise `Interrupted` on all at their next collective."""
 
         def note(*_: Any) -> None:
-            self._roll_call.signalled = True
+            self._error_check.signalled = True
             signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C does not wait
 
         on_main_thread = threading.current_thread() is threading.main_thread()
@@ -79,119 +81,119 @@ class Team:
             for number, handler in previous.items():
                 signal.signal(number, handler)
 
-    def wait(self) -> None:
+    def barrier(self) -> None:
         """Wait for all ranks, whatever signals have come."""
-        self._roll_call(heed_signal=False)
+        self._error_check(heed_signal=False)
 
-    def synchronise(self) -> None:
+    def check_errors(self) -> None:
         """Wait for all ranks, and raise if one of them failed or was signalled."""
-        self._roll_call()
+        self._error_check()
 
-    def share(self, value: T, source: int = 0) -> T:
+    def bcast(self, value: T, source: int = 0) -> T:
         """One rank's value, on every rank."""
         if self.size == 1:
-            self.synchronise()
+            self.check_errors()
             return value
         data = np.frombuffer(pickle.dumps(value) if (own := self.rank == source) else b"", np.uint8)
-        length = self.broadcast(np.array([data.size]), source)
-        data = self.broadcast(data.copy() if own else np.empty(length[0], np.uint8), source)
+        length = self.bcast_array(np.array([data.size]), source)
+        data = self.bcast_array(data.copy() if own else np.empty(length[0], np.uint8), source)
         return value if own else pickle.loads(data.data)
 
     def from_root(self, compute: Callable[[], T]) -> T:
         """Run `compute` on rank 0 alone, and give every rank the result."""
         result: Any = compute() if self.is_root else None
-        return self.share(result)
+        return self.bcast(result)
 
-    def collect(self, value: T) -> list[T]:
+    def allgather(self, value: T) -> list[T]:
         """Every rank's small value, on every rank."""
-        self.synchronise()
+        self.check_errors()
         if self.size == 1:
             return [value]
         data = np.frombuffer(pickle.dumps(value), np.uint8)
         lengths = np.full(self.size, data.size)
-        self._collective(self._comm.Allgather, self._comm.Iallgather, MPI.IN_PLACE, lengths)
+        self._collective(self._mpi.Allgather, self._mpi.Iallgather, MPI.IN_PLACE, lengths)
         joined = np.empty(lengths.sum(), np.uint8)
-        self._collective(self._comm.Allgatherv, self._comm.Iallgatherv, data, (joined, lengths))
+        self._collective(self._mpi.Allgatherv, self._mpi.Iallgatherv, data, (joined, lengths))
         self._count(data.size)
         return [pickle.loads(piece.data) for piece in np.split(joined, np.cumsum(lengths)[:-1])]
 
-    def highest(self, value: float) -> tuple[float, int]:
+    def maxloc(self, value: float) -> tuple[float, int]:
         """The largest of the ranks' values, and the first rank that has it."""
-        self.synchronise()
+        self.check_errors()
         if self.size == 1:
             return value, 0
         values = np.full(self.size, value, float)
-        self._collective(self._comm.Allgather, self._comm.Iallgather, MPI.IN_PLACE, values)
+        self._collective(self._mpi.Allgather, self._mpi.Iallgather, MPI.IN_PLACE, values)
         return float(values.max()), int(values.argmax())
 
-    def broadcast(self, array: np.ndarray, source: int = 0) -> np.ndarray:
+    def bcast_array(self, array: np.ndarray, source: int = 0) -> np.ndarray:
         """Overwrite a contiguous array with that of one rank."""
         for piece in self._pieces(array):
-            self._collective(self._comm.Bcast, self._comm.Ibcast, piece, source)
+            self._collective(self._mpi.Bcast, self._mpi.Ibcast, piece, source)
         self._count(array.nbytes * (self.rank == source))
         return array
 
-    def sum(self, array: np.ndarray) -> np.ndarray:
+    def allreduce(self, array: np.ndarray) -> np.ndarray:
         """Sum a contiguous array over ranks, in place."""
         for piece in self._pieces(array):
-            self._collective(self._comm.Allreduce, self._comm.Iallreduce, MPI.IN_PLACE, piece)
+            self._collective(self._mpi.Allreduce, self._mpi.Iallreduce, MPI.IN_PLACE, piece)
         self._count(array.nbytes)
         return array
 
-    def sum_to(self, array: np.ndarray, target: int) -> np.ndarray:
-        """Like `sum`, but only one rank's array holds the result."""
+    def reduce(self, array: np.ndarray, target: int) -> np.ndarray:
+        """Like `allreduce`, but only one rank's array holds the result."""
         for piece in self._pieces(array):
             buffers = (MPI.IN_PLACE, piece) if self.rank == target else (piece, None)
-            self._collective(self._comm.Reduce, self._comm.Ireduce, *buffers, MPI.SUM, target)
+            self._collective(self._mpi.Reduce, self._mpi.Ireduce, *buffers, MPI.SUM, target)
         self._count(array.nbytes * (self.rank != target))
         return array
 
-    def exchange(self, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def alltoallv(self, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Send `outgoing[i]` to rank i, and return what each rank sent here. Only first axes may differ."""
         outgoing = [np.ascontiguousarray(array) for array in outgoing]
-        self.synchronise()
+        self.check_errors()
         if self.size == 1:
             return list(outgoing)
         lengths = np.array([len(array) for array in outgoing])
-        self._collective(self._comm.Alltoall, self._comm.Ialltoall, MPI.IN_PLACE, lengths)
+        self._collective(self._mpi.Alltoall, self._mpi.Ialltoall, MPI.IN_PLACE, lengths)
         own = outgoing[self.rank]
         incoming = [
             own if other == self.rank else np.empty((length, *own.shape[1:]), own.dtype)
             for other, length in enumerate(lengths)
         ]
-        self.synchronise()  # a rank that had no memory for them must not be sent to
+        self.check_errors()  # a rank that had no memory for them must not be sent to
         requests = []
         for other in (other for other in range(self.size) if other != self.rank):
-            requests += [self._comm.Irecv(piece, other) for piece in _split(incoming[other])]
-            requests += [self._comm.Isend(piece, other) for piece in _split(outgoing[other])]
+            requests += [self._mpi.Irecv(piece, other) for piece in _split(incoming[other])]
+            requests += [self._mpi.Isend(piece, other) for piece in _split(outgoing[other])]
             self._count(outgoing[other].nbytes)
             self.monitor.cost.messages += bool(outgoing[other].size)
-        self._roll_call.finish(requests)
+        self._error_check.finish(requests)
         return incoming
 
-    def gather(self, array: np.ndarray) -> np.ndarray:
+    def gatherv(self, array: np.ndarray) -> np.ndarray:
         """The ranks' arrays joined along their first axis on rank 0. The others get no rows."""
-        return np.concatenate(self.exchange([array] + [array[:0]] * (self.size - 1)))
+        return np.concatenate(self.alltoallv([array] + [array[:0]] * (self.size - 1)))
 
-    def joined(self, array: np.ndarray) -> np.ndarray:
-        """As `gather`, on every rank."""
-        pieces = self.exchange([array] * self.size)
+    def allgatherv(self, array: np.ndarray) -> np.ndarray:
+        """As `gatherv`, on every rank."""
+        pieces = self.alltoallv([array] * self.size)
         return np.concatenate(pieces) if self.size > 1 else pieces[0]
 
-    def sum_in_runs(self, array: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
+    def reduce_scatter(self, array: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
         """This rank's run of the sum, if the first axis is cut into one run for each rank."""
-        first, *others = self.exchange(np.split(array, np.cumsum(lengths)[:-1]))
+        first, *others = self.alltoallv(np.split(array, np.cumsum(lengths)[:-1]))
         return sum(others, first)
 
-    def _join(self, comm: Communicator) -> None:
-        self._comm = comm
+    def _join(self, comm: MPI.Intracomm) -> None:
+        self._mpi = comm
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.is_root = self.rank == 0
 
     def _pieces(self, array: np.ndarray) -> list[np.ndarray]:
         pieces = _split(array)
-        self.synchronise()
+        self.check_errors()
         return pieces if self.size > 1 else []
 
     def _count(self, nbytes: int) -> None:
@@ -201,7 +203,7 @@ class Team:
     def _collective(self, blocking: Callable[..., None], started: Callable[..., Any], *args: Any) -> None:
         self.monitor.cost.messages += 1
         if self._crowded:
-            self._roll_call.finish([started(*args)])
+            self._error_check.finish([started(*args)])
         else:
             with self.monitor.waiting:
                 blocking(*args)

@@ -15,10 +15,10 @@ _FINE, _SIGNALLED, _FAILED = range(3)
 EAGER_POLLS, NAP = 30, 2e-4  # seconds
 
 
-class RollCall:
+class ErrorCheck:
     def __init__(self, comm: MPI.Intracomm, monitor: Monitor, crowded: bool) -> None:
         """A `crowded` job has more ranks than cores on some host."""
-        self._comm, self._monitor, self._alone, self._crowded = comm, monitor, comm.size == 1, crowded
+        self._mpi, self._monitor, self._alone, self._crowded = comm, monitor, comm.size == 1, crowded
         self._status = np.zeros(1, int)
         self._shared_error: BaseException | None = None
         self.signalled = False  # set by a signal handler
@@ -30,15 +30,15 @@ class RollCall:
         self._status[0] = _FAILED if error is not None else _SIGNALLED if self.signalled and heed_signal else _FINE
         if not self._alone:
             self._monitor.cost.messages += 1
-            self.finish([self._comm.Iallreduce(MPI.IN_PLACE, self._status, MPI.MAX)])
+            self.finish([self._mpi.Iallreduce(MPI.IN_PLACE, self._status, MPI.MAX)])
         if self._status[0] == _FINE:
             return
         if self._status[0] == _SIGNALLED:
             self._shared_error = Interrupted("stopped by a signal. Run the same command again to resume.")
         else:
-            reports = self._comm.allgather(None if error is None else _portable(error, self._comm.rank))
+            reports = self._mpi.allgather(None if error is None else _portable(error, self._mpi.rank))
             first = next(rank for rank, report in enumerate(reports) if report is not None)
-            self._shared_error = error if first == self._comm.rank else reports[first]
+            self._shared_error = error if first == self._mpi.rank else reports[first]
         assert self._shared_error is not None
         raise self._shared_error
 

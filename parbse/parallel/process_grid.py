@@ -12,7 +12,7 @@ from contextlib import ExitStack, suppress
 import numpy as np
 
 from parbse.errors import InputError
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 
 FEW_RANKS, SMALL_GRID = 4, 2**16
 
@@ -20,9 +20,9 @@ FEW_RANKS, SMALL_GRID = 4, 2**16
 class ProcessGrid:
     """All ranks make it together."""
 
-    def __init__(self, team: Team, kpoints: int) -> None:
-        self.team = team
-        self._arrange(team.from_root(lambda: crew_size(np.bincount(team.host_r).tolist(), kpoints)))
+    def __init__(self, comm: Communicator, kpoints: int) -> None:
+        self.comm = comm
+        self._arrange(comm.from_root(lambda: shared_group_size(np.bincount(comm.host_r).tolist(), kpoints)))
         if self.slabs > 1 and self._mapped(1) is None:
             self._arrange(1)
 
@@ -34,30 +34,30 @@ class ProcessGrid:
         return np.frombuffer(memory, dtype, count).reshape(shape)
 
     def _arrange(self, slabs: int) -> None:
-        self.slabs, self.tiles = slabs, self.team.size // slabs
-        self.tile_r, self.slab_r = np.divmod(np.argsort(np.argsort(self.team.host_r, kind="stable")), slabs)
-        self.crew = self.team.part(self.tile_r, self.slab_r)
-        self.across = self.team.part(self.slab_r, self.tile_r)  # the ranks with the same slab
-        self.tile, self.slab = self.across.rank, self.crew.rank
+        self.slabs, self.tiles = slabs, self.comm.size // slabs
+        self.tile_r, self.slab_r = np.divmod(np.argsort(np.argsort(self.comm.host_r, kind="stable")), slabs)
+        self.shared = self.comm.split(self.tile_r, self.slab_r)
+        self.across = self.comm.split(self.slab_r, self.tile_r)  # the ranks with the same slab
+        self.tile, self.slab = self.across.rank, self.shared.rank
 
     def _mapped(self, size: int) -> mmap.mmap | None:
         """None on all ranks if any fails. Unlike an MPI window this ends with its last array, and needs no /dev/shm."""
-        memory, name, path = None, self.crew.share(uuid.uuid4().hex), ""
+        memory, name, path = None, self.shared.bcast(uuid.uuid4().hex), ""
         with ExitStack() as stack:
-            if self.crew.is_root and hasattr(os, "memfd_create"):
+            if self.shared.is_root and hasattr(os, "memfd_create"):
                 with suppress(OSError):
                     stack.callback(os.close, descriptor := os.memfd_create(name))
                     os.ftruncate(descriptor, max(size, 1))
                     path = f"/proc/{os.getpid()}/fd/{descriptor}"
-            path = self.crew.share(path)
+            path = self.shared.bcast(path)
             with suppress(OSError, ValueError):
                 if name in os.readlink(path):  # in another container, that number is another process's
                     with open(path, "r+b") as file:
                         memory = mmap.mmap(file.fileno(), max(size, 1))
-            return memory if all(self.team.collect(memory is not None)) else None
+            return memory if all(self.comm.allgather(memory is not None)) else None
 
 
-def crew_size(ranks_on_hosts: list[int], kpoints: int) -> int:
+def shared_group_size(ranks_on_hosts: list[int], kpoints: int) -> int:
     """The largest that divides the ranks of every host, up to $PARBSE_CREW.
 
     A small job has tiles enough, and its FFTs run in cache. To pass them between cores can cost as much as to do them.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import block
 
 
@@ -16,29 +16,29 @@ class Rows:
     length: int
 
     @classmethod
-    def in_block(cls, length: int, holders: int, team: Team) -> "Rows":
-        return cls(np.arange(*_edges(length, holders, team)[team.rank : team.rank + 2]), length)
+    def in_block(cls, length: int, holders: int, comm: Communicator) -> "Rows":
+        return cls(np.arange(*_edges(length, holders, comm)[comm.rank : comm.rank + 2]), length)
 
-    def to_blocks(self, values: np.ndarray, holders: int, team: Team) -> np.ndarray:
-        order, cuts, own = self._route(holders, team)
+    def to_blocks(self, values: np.ndarray, holders: int, comm: Communicator) -> np.ndarray:
+        order, cuts, own = self._route(holders, comm)
         result = np.empty((len(own), *values.shape[1:]), values.dtype)
-        places = team.exchange(np.split(self.index[order], cuts))
-        for place, piece in zip(places, team.exchange(np.split(values[order], cuts)), strict=True):
+        places = comm.alltoallv(np.split(self.index[order], cuts))
+        for place, piece in zip(places, comm.alltoallv(np.split(values[order], cuts)), strict=True):
             result[place - own.start] = piece
         return result
 
-    def taken_from(self, other: "Rows", values: np.ndarray, team: Team) -> np.ndarray:
+    def taken_from(self, other: "Rows", values: np.ndarray, comm: Communicator) -> np.ndarray:
         """These rows of an array of which this rank has given the `other` ones."""
         if other.length != self.length:
             raise ValueError(f"{other.length} rows cannot become {self.length}")
-        in_block, (order, cuts, own) = other.to_blocks(values, team.size, team), self._route(team.size, team)
-        asked = team.exchange(np.split(self.index[order], cuts))
-        return np.concatenate(team.exchange([in_block[place - own.start] for place in asked]))[np.argsort(order)]
+        in_block, (order, cuts, own) = other.to_blocks(values, comm.size, comm), self._route(comm.size, comm)
+        asked = comm.alltoallv(np.split(self.index[order], cuts))
+        return np.concatenate(comm.alltoallv([in_block[place - own.start] for place in asked]))[np.argsort(order)]
 
-    def _route(self, holders: int, team: Team) -> tuple[np.ndarray, np.ndarray, range]:
-        order, edges = np.argsort(self.index, kind="stable"), _edges(self.length, holders, team)
-        return order, np.searchsorted(self.index[order], edges[1:-1]), range(*edges[team.rank : team.rank + 2])
+    def _route(self, holders: int, comm: Communicator) -> tuple[np.ndarray, np.ndarray, range]:
+        order, edges = np.argsort(self.index, kind="stable"), _edges(self.length, holders, comm)
+        return order, np.searchsorted(self.index[order], edges[1:-1]), range(*edges[comm.rank : comm.rank + 2])
 
 
-def _edges(length: int, holders: int, team: Team) -> list[int]:
-    return [min(block(length, holders, rank).start, length) for rank in range(team.size + 1)]
+def _edges(length: int, holders: int, comm: Communicator) -> list[int]:
+    return [min(block(length, holders, rank).start, length) for rank in range(comm.size + 1)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from parbse.coulomb.bare import Coulomb
 from parbse.errors import InputError
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import require
 from parbse.parallel.partition import block
 from parbse.response.chi0 import Response
@@ -31,12 +31,12 @@ class Progress:
     optical: OpticalLimit | None = None
 
 
-def rpa_table(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]) -> DielectricTable:
+def rpa_table(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[], None]) -> DielectricTable:
     """Complete `done` on every rank."""
     if len(done.matrices) < len(plan.stars.qpoints):
         remedy = "Lower screening.cutoff, which is in eV unless it has a unit, or use a coarser screening.grid."
-        require(plan.memory(BATCH_BYTES), f"the RPA with {plan}", remedy, team.neighbours)
-        _sum(plan, done, team, after_batch)
+        require(plan.memory(BATCH_BYTES), f"the RPA with {plan}", remedy, comm.ranks_on_host)
+        _sum(plan, done, comm, after_batch)
     return as_table(plan, done)
 
 
@@ -56,22 +56,22 @@ def as_table(plan: Plan, done: Progress, stars: list[int] | None = None) -> Diel
 
 
 def responses(
-    crystal: Crystal, stars: Stars, vectors_gx: np.ndarray, bands: int, wanted: list[int], team: Team
+    crystal: Crystal, stars: Stars, vectors_gx: np.ndarray, bands: int, wanted: list[int], comm: Communicator
 ) -> np.ndarray:
     """χ₀ at a few stars, bordered as `Response` has it."""
     response, wanted_i = Response(crystal, stars, vectors_gx, bands), np.isin(stars.star_i, wanted)
     sums_qgg = np.zeros((len(wanted), len(vectors_gx) + 3, len(vectors_gx) + 3), complex)
-    for pairs in team.monitor.track(list(_share(stars.pairs(np.flatnonzero(wanted_i)), team))):
+    for pairs in comm.monitor.track(list(_share(stars.pairs(np.flatnonzero(wanted_i)), comm))):
         response.add(pairs, dict(zip(wanted, sums_qgg, strict=True)), lambda _: None)
-    team.monitor.cost.flops += response.flops
-    return np.array(list(map(response.completed, wanted, team.sum(sums_qgg))))
+    comm.monitor.cost.flops += response.flops
+    return np.array(list(map(response.completed, wanted, comm.allreduce(sums_qgg))))
 
 
 def optical_limit(bordered_gg: np.ndarray) -> OpticalLimit:
     return OpticalLimit(bordered_gg[-3:, -3:].real, np.vstack([np.zeros(3), bordered_gg[1:-3, -3:]]))
 
 
-def _sum(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]) -> None:
+def _sum(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[], None]) -> None:
     stars, size = plan.stars, len(plan.vectors_gx) + 3
     spins, everything = (
         [Response(each, stars, plan.vectors_gx, plan.bands) for each in plan.crystal.channels],
@@ -82,27 +82,27 @@ def _sum(plan: Plan, done: Progress, team: Team, after_batch: Callable[[], None]
 
     def advance(count: int) -> None:
         nonlocal finished
-        finished += count * team.size
-        team.monitor.progress(finished / total)
+        finished += count * comm.size
+        comm.monitor.progress(finished / total)
 
-    for batch in _batches(plan, count_q, len(done.matrices), team.size):
+    for batch in _batches(plan, count_q, len(done.matrices), comm.size):
         sums_qgg = np.zeros((len(batch), size, size), complex)
         wanted_i: np.ndarray = np.isin(stars.star_i, batch)
-        for response, pairs in product(spins, _share([pairs[wanted_i[pairs.vector_p]] for pairs in everything], team)):
+        for response, pairs in product(spins, _share([pairs[wanted_i[pairs.vector_p]] for pairs in everything], comm)):
             response.add(pairs, dict(zip(batch, sums_qgg, strict=True)), advance)
-        if not np.all(np.isfinite(team.sum(sums_qgg))):
+        if not np.all(np.isfinite(comm.allreduce(sums_qgg))):
             raise InputError(f"the velocities of {plan.crystal.states.name} hold NaNs. Compute or copy them again.")
         inverse_qgg = np.zeros((len(batch), size - 3, size - 3), np.complex64)
         optical = None
         if batch.start == 0:
             optical = optical_limit(spins[0].completed(0, sums_qgg[0]))
-        for index in block(len(batch), team.size, team.rank):
+        for index in block(len(batch), comm.size, comm.rank):
             chi_gg = spins[0].completed(batch[index], sums_qgg[index])[:-3, :-3]
             inverse_qgg[index] = inverse_at(plan, stars.qpoints[batch[index]], chi_gg, optical)
-        done.matrices += list(team.sum(inverse_qgg))
+        done.matrices += list(comm.allreduce(inverse_qgg))
         done.optical = done.optical or optical
         after_batch()
-    team.monitor.cost.flops += sum(response.flops for response in spins)
+    comm.monitor.cost.flops += sum(response.flops for response in spins)
 
 
 def _batches(plan: Plan, count_q: np.ndarray, start: int, ranks: int) -> Iterator[range]:
@@ -116,9 +116,9 @@ def _batches(plan: Plan, count_q: np.ndarray, start: int, ranks: int) -> Iterato
         yield range(start, start := stop)
 
 
-def _share(everything: list[Pairs], team: Team) -> Iterator[Pairs]:
+def _share(everything: list[Pairs], comm: Communicator) -> Iterator[Pairs]:
     """An equal run of the pairs, so that a rank reads the empty bands of few k-points."""
-    mine, start = block(sum(len(pairs.vector_p) for pairs in everything), team.size, team.rank), 0
+    mine, start = block(sum(len(pairs.vector_p) for pairs in everything), comm.size, comm.rank), 0
     for pairs in everything:
         if len((part := pairs[max(mine.start - start, 0) : max(mine.stop - start, 0)]).vector_p):
             yield part

@@ -10,10 +10,10 @@ import numpy as np
 
 from parbse.coulomb.bare import Coulomb
 from parbse.crystal.lattice import as_shape
-from parbse.dft.interpolator import Maker
+from parbse.dft.interpolator import Interpolator
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.unfolding import preserving
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.response.calculation import Progress, inverse_at, optical_limit, responses
 from parbse.response.dyson import independent_response
 from parbse.response.plan import Plan
@@ -48,10 +48,12 @@ def nearest_stars(plan: Plan) -> list[int]:
     return np.flatnonzero(length_q <= NEAREST * length_q[1:].min(initial=np.inf)).tolist()
 
 
-def refinement(plan: Plan, table: DielectricTable, grid: KGrid, maker: Maker, team: Team) -> Progress:
+def refinement(
+    plan: Plan, table: DielectricTable, grid: KGrid, interpolator: Interpolator, comm: Communicator
+) -> Progress:
     """The table's entries at `nearest_stars`, corrected."""
     near = nearest_stars(plan)
-    change_qgg = np.sum([_change(plan, channel, grid, maker, team) for channel in plan.crystal.channels], axis=0)
+    change_qgg = np.sum([_change(plan, channel, grid, interpolator, comm) for channel in plan.crystal.channels], axis=0)
     assert table.optical is not None
     change = optical_limit(change_qgg[0])
     optical = OpticalLimit(table.optical.head_xx + change.head_xx, table.optical.wings_gx + change.wings_gx)
@@ -65,13 +67,13 @@ def refinement(plan: Plan, table: DielectricTable, grid: KGrid, maker: Maker, te
     return Progress(matrices, optical)
 
 
-def _change(plan: Plan, coarse: Crystal, grid: KGrid, maker: Maker, team: Team) -> np.ndarray:
+def _change(plan: Plan, coarse: Crystal, grid: KGrid, interpolator: Interpolator, comm: Communicator) -> np.ndarray:
     """Of one channel's χ₀ from its low bands."""
     occupied, components, near = coarse.states.occupied, coarse.states.components, nearest_stars(plan)
     bands = min(occupied + components * EMPTY_BANDS, plan.bands)
-    dense = maker.on(coarse, grid, slice(max(occupied - components * VALENCE_BANDS, 0), bands), TOLERANCE)
+    dense = interpolator.on(coarse, grid, slice(max(occupied - components * VALENCE_BANDS, 0), bands), TOLERANCE)
     if (expansion := dense.states.expansion) is not None:
-        dense = replace(dense, states=replace(dense.states, reach=dense.states.reach + expansion.overreach))
+        dense = replace(dense, states=replace(dense.states, g_max=dense.states.g_max + expansion.overreach))
     dense_stars = Stars(dense.grid, plan.stars.symmetry, coarse.lattice, plan.q_grid, plan.vectors_gx)
-    fine_qgg = responses(dense, dense_stars, plan.vectors_gx, bands, near, team)
-    return fine_qgg - responses(coarse, plan.stars, plan.vectors_gx, bands, near, team)
+    fine_qgg = responses(dense, dense_stars, plan.vectors_gx, bands, near, comm)
+    return fine_qgg - responses(coarse, plan.stars, plan.vectors_gx, bands, near, comm)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 
 BINS = 4096
 
@@ -18,10 +18,12 @@ class Transitions:
 
     @classmethod
     def binned(
-        cls, energies_n: np.ndarray, dipoles_xn: np.ndarray, team: Team, factor_n: np.ndarray | float = 1
+        cls, energies_n: np.ndarray, dipoles_xn: np.ndarray, comm: Communicator, factor_n: np.ndarray | float = 1
     ) -> "Transitions":
         """Of all ranks' transitions."""
-        lows, highs = zip(*team.collect((energies_n.min(initial=np.inf), energies_n.max(initial=-np.inf))), strict=True)
+        lows, highs = zip(
+            *comm.allgather((energies_n.min(initial=np.inf), energies_n.max(initial=-np.inf))), strict=True
+        )
         energy_b, step = np.linspace(min(lows), max(highs) + 1e-6, BINS, retstep=True)
         lower_n, fraction_n = np.divmod((energies_n - energy_b[0]) / step, 1)
         lower_n, weight_xxb = lower_n.astype(int), np.empty((3, 3, BINS))
@@ -32,7 +34,7 @@ class Transitions:
                 np.bincount(lower_n + 1, weight_n * fraction_n, BINS),
             )
             weight_xxb[a, b] = weight_xxb[b, a] = shares[0] + shares[1]
-        used = team.sum(weight_xxb).any(axis=(0, 1))
+        used = comm.allreduce(weight_xxb).any(axis=(0, 1))
         return cls(energy_b[used], weight_xxb[..., used])
 
     def response(self, z: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from parbse.coulomb.truncation import AS_IT_IS, choose_coulomb
 from parbse.crystal.symmetry import symmetrise
 from parbse.errors import InputError
 from parbse.input.settings import Screening, Settings, radius_of
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.response.polarisability import dipole_polarisability
 from parbse.response.table import DielectricTable
 from parbse.screening import models
@@ -70,7 +70,7 @@ def check_screening(settings: Settings, crystal: Crystal, stored: Stored, coulom
 
 
 def choose_interaction(
-    settings: Settings, crystal: Crystal, stored: Stored, coulomb: Coulomb, direct: bool, team: Team
+    settings: Settings, crystal: Crystal, stored: Stored, coulomb: Coulomb, direct: bool, comm: Communicator
 ) -> Interaction:
     """With the RPA, `stored` is its table, or None for a rough W that serves to guess sizes."""
     if isinstance(stored, Interaction):
@@ -79,11 +79,11 @@ def choose_interaction(
     if screening.model in ("bulk", "keldysh"):
         interaction = _model(screening, crystal, coulomb, screening.radius)
     elif stored is not None:
-        interaction = _tabulated(settings, crystal, stored, coulomb, direct, team)
+        interaction = _tabulated(settings, crystal, stored, coulomb, direct, comm)
     elif not direct:
         interaction = models.exchange_only(crystal, coulomb, crystal.lattice.sphere(screening.radius))
     elif screening.model == "rpa":
-        alpha_xx = team.from_root(partial(dipole_polarisability, crystal))
+        alpha_xx = comm.from_root(partial(dipole_polarisability, crystal))
         rough = models.bulk_model(crystal, screening.radius, (1 + 4 * np.pi * np.trace(alpha_xx) / 3) * np.eye(3))
         interaction = replace(rough, coulomb=coulomb, head=0.0, limit=Limit(None, "the RPA has not been run"))
     else:
@@ -97,7 +97,7 @@ def choose_interaction(
 
 
 def _tabulated(
-    settings: Settings, crystal: Crystal, table: DielectricTable, coulomb: Coulomb, direct: bool, team: Team
+    settings: Settings, crystal: Crystal, table: DielectricTable, coulomb: Coulomb, direct: bool, comm: Communicator
 ) -> Interaction:
     if table.coulomb.dimension < 3 and not coulomb.same_as(table.coulomb):
         raise InputError(
@@ -107,7 +107,7 @@ def _tabulated(
         )
     coarse, screening = TableGrid(table, coulomb), settings.screening
     if direct:
-        dipoles = partial(team.from_root, partial(dipole_polarisability, crystal))
+        dipoles = partial(comm.from_root, partial(dipole_polarisability, crystal))
         given, head_is_given = _given_limit(screening, coarse), settings.kernel.head_shift is not None
         interaction = tabulated_interaction(coarse, crystal.grid, given, dipoles, head_is_given)
     else:
@@ -115,7 +115,7 @@ def _tabulated(
     if screening.cutoff is None or screening.model == "rpa":
         return interaction
     result = lowered(interaction, screening.radius)
-    if len(crystal.lattice.sphere(min(screening.radius, 2 * interaction.reach + 1))) > len(interaction.exchange_g):
+    if len(crystal.lattice.sphere(min(screening.radius, 2 * interaction.g_max + 1))) > len(interaction.exchange_g):
         note = f"screening.cutoff cannot raise that of {table.name}, whose {result.width} G-vectors are used"
         return replace(result, notes=(*result.notes, note))
     return result
@@ -126,7 +126,7 @@ def _exchange_vectors(settings: Settings, crystal: Crystal) -> np.ndarray | None
     if settings.kernel.exchange_cutoff is None or not settings.kernel.exchange:
         return None
     states = crystal.states
-    vectors_gx = crystal.lattice.sphere(min(radius_of(settings.kernel.exchange_cutoff), 2 * states.reach))
+    vectors_gx = crystal.lattice.sphere(min(radius_of(settings.kernel.exchange_cutoff), 2 * states.g_max))
     if states.mesh is not None and np.any(2 * np.abs(vectors_gx).max(axis=0) >= states.mesh):
         raise InputError(
             f"kernel.exchange_cutoff reaches beyond the {'x'.join(map(str, states.mesh))} real-space grid of "

@@ -101,7 +101,7 @@ class Interaction:
         return np.unique(np.concatenate([rotated, -rotated]), axis=0)
 
     @cached_property
-    def reach(self) -> float:
+    def g_max(self) -> float:
         """A bound on |q + G|."""
         stored = self.lattice.length(self.stored_vectors).max() + self.lattice.length(self.qpoints).max()
         return float(max(stored, self.lattice.length(self.exchange_vectors).max(initial=0)))

@@ -6,4 +6,4 @@ from parbse.solvers.operator import Operator
 
 def as_operator(hamiltonian: Hamiltonian, coupled: bool = True) -> Operator:
     space, coupling = hamiltonian.space, hamiltonian.coupling if coupled and hamiltonian.system.coupling else None
-    return Operator(hamiltonian.resonant, coupling, hamiltonian.diagonal, space.dtype, space.rows, hamiltonian.team)
+    return Operator(hamiltonian.resonant, coupling, hamiltonian.diagonal, space.dtype, space.rows, hamiltonian.comm)

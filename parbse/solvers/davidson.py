@@ -41,7 +41,7 @@ def iterate(operator: Operator, count: int, tolerance: float, start_sn: np.ndarr
         if space.size < size:
             space.extend(_guesses(operator, size, seed)[space.size :])
     while True:
-        energies, x_sb, z_sb = operator.team.from_root(space.solve)
+        energies, x_sb, z_sb = operator.comm.from_root(space.solve)
         x_sn, z_sn, residual_hsn = space.states(energies[:size], x_sb[:size], z_sb[:size])
         norms = np.sqrt(operator.total(np.sum(np.abs(residual_hsn) ** 2, axis=(0, 2))))
         yield Eigenstates(energies[:count], x_sn[:count], None if z_sn is None else z_sn[:count].conj(), norms[:count])
@@ -49,7 +49,7 @@ def iterate(operator: Operator, count: int, tolerance: float, start_sn: np.ndarr
 
         # A guard state matters only as long as it might still drop among the wanted ones.
         unsettled = (norms > tolerance) & (energies[:size] - norms < energies[:count][-1])
-        active = np.flatnonzero(operator.team.from_root(unsettled.copy))
+        active = np.flatnonzero(operator.comm.from_root(unsettled.copy))
         if not len(active):
             return
         corrections_hsn = residual_hsn[:, active]
@@ -69,7 +69,7 @@ def _guesses(operator: Operator, count: int, seed: int) -> np.ndarray:
     diagonal, index_n = operator.diagonal, operator.rows.index
     low = np.flatnonzero(diagonal <= (np.partition(diagonal, count)[count] if count < len(diagonal) else np.inf))
     low = low[np.lexsort((index_n[low], diagonal[low]))[:count]]
-    values, indices = map(np.concatenate, zip(*operator.team.collect((diagonal[low], index_n[low])), strict=True))
+    values, indices = map(np.concatenate, zip(*operator.comm.allgather((diagonal[low], index_n[low])), strict=True))
     lowest = np.lexsort((indices, values))[:count]
     envelope = 1 / (diagonal - 2 * values[lowest[0]] + values[lowest[-1]] + 10 * SMALLEST_DENOMINATOR) ** 2
     guesses_sn = np.empty((count, len(diagonal)), operator.dtype)
@@ -106,7 +106,7 @@ class _Subspace:
         for _ in range(2):
             new_sn -= operator.total(new_sn.conj() @ old_bn.T).conj() @ old_bn
             gram = operator.total(new_sn @ new_sn.conj().T)
-            new_sn = operator.team.from_root(lambda gram=gram: _orthonormaliser(gram)) @ new_sn  # type: ignore[misc]
+            new_sn = operator.comm.from_root(lambda gram=gram: _orthonormaliser(gram)) @ new_sn  # type: ignore[misc]
         new = slice(self.size, self.size + len(new_sn))
         self._basis_bn[new], self.size = new_sn, new.stop
         for index, product in enumerate(self._products):
@@ -147,7 +147,7 @@ class _Subspace:
 
     def restart(self, keep_sb: np.ndarray) -> None:
         old = self.size
-        keep_sb = self._operator.team.from_root(lambda: np.linalg.qr(keep_sb.T)[0].T)
+        keep_sb = self._operator.comm.from_root(lambda: np.linalg.qr(keep_sb.T)[0].T)
         self.size = len(keep_sb)
         self._basis_bn[: self.size] = keep_sb @ self._basis_bn[:old]
         for index, (images_bn, projected) in enumerate(zip(self._images_pbn, self._projected_pbb, strict=True)):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parbse.errors import InputError
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.rows import Rows
 
 Product = Callable[[np.ndarray], np.ndarray]
@@ -21,11 +21,11 @@ class Operator:
     diagonal: np.ndarray  # these entries of an approximation to A
     dtype: np.dtype
     rows: Rows
-    team: Team
+    comm: Communicator
 
     def total(self, array: np.ndarray) -> np.ndarray:
         """The sum over the ranks."""
-        return self.team.sum(np.ascontiguousarray(array))
+        return self.comm.allreduce(np.ascontiguousarray(array))
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> float:
         """Re left† right."""

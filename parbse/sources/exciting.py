@@ -114,7 +114,7 @@ def _problem(run: _Run) -> Problem:
         energies_kn=energies_kn,
         occupied=len(valence),
         plane_waves=lambda k, bands: (all_plane_waves(k)[0], all_plane_waves(k)[1][bands, None]),
-        reach=np.inf,
+        g_max=np.inf,
         velocities=lambda k, bands: velocities_xkvc[:, k, *across_gap(len(valence), bands)],
         mesh=mesh.shape,
         first_band=int(run.read("bands")[valence[0]]),

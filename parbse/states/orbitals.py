@@ -12,7 +12,7 @@ import numpy as np
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.spin import FLIP_AA
 from parbse.crystal.symmetry import PlaneWaves, Symmetry
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import chunks
 from parbse.states.crystal import Crystal
 from parbse.states.stored import StoredOrbitals
@@ -28,7 +28,7 @@ class Orbitals:
     is a real matrix in disguise, which halves the work. Spinors have no such gauge.
     """
 
-    def __init__(self, crystal: Crystal, window: Window, mesh: Mesh, team: Team, may_be_real: bool) -> None:
+    def __init__(self, crystal: Crystal, window: Window, mesh: Mesh, comm: Communicator, may_be_real: bool) -> None:
         self.window, self.mesh = window, mesh
         self._crystal, self._states = crystal, crystal.states
 
@@ -37,7 +37,7 @@ class Orbitals:
         self.real = False
         if may_be_real and crystal.grid.reversible and crystal.symmetry.spin_saa is None:
             own_reverse = np.unique(self.unfolding.parent[crystal.grid.opposite == np.arange(crystal.grid.size)])
-            mixing = team.from_root(lambda: self.stored.real_combinations(own_reverse.tolist(), mesh))
+            mixing = comm.from_root(lambda: self.stored.real_combinations(own_reverse.tolist(), mesh))
             if mixing is not None:
                 self.real = True
                 self.stored.mixing.update(mixing)
@@ -83,12 +83,12 @@ class Orbitals:
 
         return values
 
-    def dipoles(self, team: Team, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def dipoles(self, comm: Communicator, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
         """r_xkvc = <ck|v|vk> / (i (e_ck - e_vk))."""
         window, unfolding = self.window, self.unfolding
         parents, position_k = np.unique(unfolding.parent[ks], return_inverse=True)
         stored_pxvc = np.empty((len(parents), 3, window.valence, window.conduction), complex)
-        for i, parent in enumerate(team.monitor.track(parents.tolist())):
+        for i, parent in enumerate(comm.monitor.track(parents.tolist())):
             energies = self._states.energies_kn[parent, window.bands]
             gap_vc = energies[window.c] - energies[window.v, None]
             stored_pxvc[i] = -1j * self.stored.velocities(parent) / np.where(gap_vc < ZERO_GAP, np.inf, gap_vc)

@@ -8,7 +8,7 @@ import numpy as np
 from parbse.crystal.group import Group
 from parbse.crystal.gvectors import locate
 from parbse.crystal.spin import FLIP_AA
-from parbse.kpoints.local import Portion
+from parbse.kpoints.local import LocalKpoints
 from parbse.states.crystal import Crystal
 from parbse.states.orbitals import Orbitals
 from parbse.states.window import DEGENERATE, ZERO_GAP
@@ -23,9 +23,9 @@ class Representation:
     Where the window cuts a level, the image of a band lies partly outside. Such a level is `lost`.
     """
 
-    def __init__(self, crystal: Crystal, orbitals: Orbitals, operations: np.ndarray, portion: Portion) -> None:
-        team, parents = portion.ranks.team, np.unique(orbitals.unfolding.parent[portion.ks])
-        self._crystal, self._orbitals, self.operations, self._monitor = crystal, orbitals, operations, team.monitor
+    def __init__(self, crystal: Crystal, orbitals: Orbitals, operations: np.ndarray, local: LocalKpoints) -> None:
+        comm, parents = local.ranks.comm, np.unique(orbitals.unfolding.parent[local.ks])
+        self._crystal, self._orbitals, self.operations, self._monitor = crystal, orbitals, operations, comm.monitor
         self.symmetry, self._whole = crystal.symmetry.select(operations), Group(crystal.symmetry.rotations)
         self.group = Group(self.symmetry.rotations)
         states, window = crystal.states, orbitals.window
@@ -55,7 +55,7 @@ class Representation:
         np.logical_or.at(lost_pn, source_i, kept_in < KEPT)
         level_pn, whole_pn = self.level_pn[parents], np.zeros(lost_pn.shape, np.int8)
         whole_pn[parents] = np.any(lost_pn[parents, None] & (level_pn[:, None] == level_pn[:, :, None]), axis=2)
-        self.lost_pn = team.sum(whole_pn) > 0  # for all k-points
+        self.lost_pn = comm.allreduce(whole_pn) > 0  # for all k-points
         self._matrices_inn = self._unitary(self._keys, raw_inn)
 
     def __len__(self) -> int:

@@ -34,7 +34,7 @@ class States:
     energies_kn: np.ndarray
     occupied: int
     plane_waves: Callable[[int, slice], tuple[np.ndarray, np.ndarray]]
-    reach: float  # the largest |k + G|
+    g_max: float  # the largest |k + G|
     velocities: Callable[[int, slice], np.ndarray] | None = None
     mesh: Shape | None = None  # set if the orbitals are known only on this real-space grid
     first_band: int = 1  # the DFT code's number for stored band 0

@@ -28,7 +28,7 @@ class StoredOrbitals:
             * crystal.states.components
             * window.size
             * crystal.lattice.volume
-            * crystal.states.reach**3
+            * crystal.states.g_max**3
             / (6 * np.pi**2)
         )
         self.plane_waves = lru_cache(max(FEWEST, int(REMEMBERED / (size + 2**14))))(

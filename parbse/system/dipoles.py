@@ -3,24 +3,24 @@
 import numpy as np
 
 from parbse.hamiltonian.basis import Basis
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.states.transfers import Transfers
 from parbse.system.distributed import DistributedSystem
 
 
-def dipoles(system: DistributedSystem, team: Team, transfers: Transfers | None = None) -> np.ndarray:
+def dipoles(system: DistributedSystem, comm: Communicator, transfers: Transfers | None = None) -> np.ndarray:
     """At this rank's k-points, as three vectors of the whole space.
 
     At a finite Q they point along it, and are <c|exp(iQ·r)|v> √(v(Q)/4π) / i, which tends to <c|r|v> in the bulk.
     """
-    ks, momentum, orbitals = system.portion.ks, system.momentum, system.orbitals
+    ks, momentum, orbitals = system.local.ks, system.momentum, system.orbitals
     if not momentum.any():
-        return np.array(list(map(Basis(system).reduce, orbitals.dipoles(team, ks))))
+        return np.array(list(map(Basis(system).reduce, orbitals.dipoles(comm, ks))))
     transfers, along_kvc = (
         transfers or Transfers(system.problem, orbitals),
         np.empty((len(ks), *system.shape[1:]), complex),
     )
-    for place in team.monitor.track(orbitals.reading_order(ks).tolist()):
+    for place in comm.monitor.track(orbitals.reading_order(ks).tolist()):
         along_kvc[place] = transfers.at(ks[place], momentum)
     along_n = -1j * np.sqrt(system.interaction.coulomb(momentum) / (4 * np.pi)) * along_kvc.ravel()
     along_n[system.absent(ks)] = 0

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from parbse.crystal.symmetry import Symmetry
-from parbse.kpoints.local import Portion, star_owners
+from parbse.kpoints.local import LocalKpoints, star_owners
 from parbse.parallel.process_grid import ProcessGrid
 from parbse.states.representation import Representation
 from parbse.system.system import System
@@ -16,7 +16,7 @@ from parbse.system.system import System
 class DistributedSystem(System):
     """A system together with this rank's k-points, and the action of the symmetry on the bands there."""
 
-    portion: Portion
+    local: LocalKpoints
     representation: Representation | None = None  # of the operations that the product uses
 
     @classmethod
@@ -25,7 +25,7 @@ class DistributedSystem(System):
         problem = system.problem
         owner_p = star_owners(problem.states.kpoints, problem.grid, problem.symmetry, ranks)
         physics = {each.name: getattr(system, each.name) for each in fields(System)}
-        return cls(**physics, portion=Portion.of(owner_p[problem.unfolding.parent], ranks))
+        return cls(**physics, local=LocalKpoints.of(owner_p[problem.unfolding.parent], ranks))
 
     @property
     def used_symmetry(self) -> Symmetry:

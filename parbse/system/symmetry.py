@@ -7,7 +7,7 @@ import numpy as np
 from parbse.crystal.group import Group
 from parbse.crystal.gvectors import locate
 from parbse.input.settings import Settings
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.states.representation import Representation
 from parbse.states.window import DEGENERATE
 from parbse.system.distributed import DistributedSystem
@@ -16,7 +16,7 @@ from parbse.units import HARTREE
 LEFT_OUT_SHARE, LEFT_OUT_HEIGHT = 0.01, 0.5 / HARTREE  # at most of all transitions, and at least above the excitons
 
 
-def with_symmetry(system: DistributedSystem, settings: Settings, team: Team) -> tuple[DistributedSystem, str]:
+def with_symmetry(system: DistributedSystem, settings: Settings, comm: Communicator) -> tuple[DistributedSystem, str]:
     """The system as the product will use it, and a line that says so."""
     isdf, crystal = settings.isdf, system.problem
     if isdf.symmetry is False or isdf.method not in ("weighted", "cholesky") or not (system.direct or system.exchange):
@@ -27,7 +27,7 @@ def with_symmetry(system: DistributedSystem, settings: Settings, team: Team) -> 
         or not Group(crystal.symmetry.rotations).closed
     ):
         return system, ""
-    with team.monitor.stage("symmetry"):
+    with comm.monitor.stage("symmetry"):
         operations = _preserving(system)
         mesh = system.orbitals.mesh
         mesh = mesh if crystal.states.mesh else mesh.fitting(crystal.symmetry.select(operations))
@@ -35,9 +35,9 @@ def with_symmetry(system: DistributedSystem, settings: Settings, team: Team) -> 
         if len(operations) < 2 or not Group(crystal.symmetry.rotations[operations]).closed:
             return system, "no symmetry is used: the k-grid, the screening or the cell's origin keeps none"
         orbitals = system.orbitals.with_mesh(mesh)
-        representation = Representation(crystal, orbitals, operations, system.portion)
+        representation = Representation(crystal, orbitals, operations, system.local)
         symmetric = replace(system, orbitals=orbitals, representation=representation)
-        if fault := _fault(symmetric, representation, settings.excitons.count, team):
+        if fault := _fault(symmetric, representation, settings.excitons.count, comm):
             return system, f"no symmetry is used: {fault}"
     note = f"; {len(symmetric.cut):,} transitions of cut levels are taken as free pairs" * bool(len(symmetric.cut))
     return symmetric, f"{len(operations)} symmetry operations are used{note}"
@@ -61,12 +61,12 @@ def _preserving(system: DistributedSystem) -> np.ndarray:
     return np.array(result, int)
 
 
-def _fault(system: DistributedSystem, representation: Representation, excitons: int, team: Team) -> str | None:
-    ks = system.portion.ks
+def _fault(system: DistributedSystem, representation: Representation, excitons: int, comm: Communicator) -> str | None:
+    ks = system.local.ks
     parent_k = system.orbitals.unfolding.parent[ks]
     spacing_kn = np.diff(system.problem.states.energies_kn[parent_k, system.window.bands])
     degenerate_kn = (np.diff(representation.level_pn[parent_k]) == 0) & (spacing_kn < DEGENERATE)
-    if any(team.collect(np.any(degenerate_kn & (np.abs(np.diff(system.energies_kn[ks]) - spacing_kn) > DEGENERATE)))):
+    if any(comm.allgather(np.any(degenerate_kn & (np.abs(np.diff(system.energies_kn[ks]) - spacing_kn) > DEGENERATE)))):
         return "the quasiparticle energies split degenerate levels"
     lowest = np.argpartition(system.lowest_k, min(excitons, system.grid.size - 1))[: excitons + 1]
     top = np.sort(system.transitions(lowest))[: excitons + 1][-1]

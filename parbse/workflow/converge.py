@@ -13,7 +13,7 @@ import numpy as np
 from parbse.accuracy.extrapolation import extrapolated
 from parbse.accuracy.series import growing_grids
 from parbse.crystal.lattice import Shape
-from parbse.dft.interpolator import Maker
+from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
 from parbse.input.settings import Settings
 from parbse.kpoints.grid import FINEST
@@ -21,7 +21,7 @@ from parbse.output import convergence
 from parbse.output.convergence import Row
 from parbse.output.polarisation import OFF_DIAGONAL
 from parbse.output.result import Result
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.files import atomically
 from parbse.sources.opening import open_problem
 from parbse.workflow.folder import Folder
@@ -37,24 +37,27 @@ class Goal:
     largest: int | None  # points along a side
 
 
-def converge(keys: Mapping[str, Any], goal: Goal, output: Path, fresh: bool, team: Team) -> None:
-    monitor, results, rows = team.monitor, list[Result](), list[Row]()
+def converge(keys: Mapping[str, Any], goal: Goal, output: Path, fresh: bool, comm: Communicator) -> None:
+    monitor, results, rows = comm.monitor, list[Result](), list[Row]()
     with ExitStack() as stack:
 
         @cache
         def folder() -> Folder | None:
-            if not team.is_root:
+            if not comm.is_root:
                 return None
-            opened = Folder(output, Settings.from_keys(keys).checkpoint.interval, team)
+            opened = Folder(output, Settings.from_keys(keys).checkpoint.interval, comm)
             stack.callback(opened.close)
             return opened
 
-        series, ending = Series(Maker(team), folder, fresh), "there is no finer grid within --largest, or in the source"
+        series, ending = (
+            Series(Interpolator(comm), folder, fresh),
+            "there is no finer grid within --largest, or in the source",
+        )
         for grid in _grids(keys, goal):
             monitor.restart()
-            job = Job({**keys, "kpoints.grid": grid}, team, output / "x".join(map(str, grid)), fresh, series)
+            job = Job({**keys, "kpoints.grid": grid}, comm, output / "x".join(map(str, grid)), fresh, series)
             try:
-                with team.together():
+                with comm.together():
                     result = job.run()
             except InputError as refusal:
                 if not results:

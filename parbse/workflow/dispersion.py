@@ -16,7 +16,7 @@ from parbse.input.settings import Settings
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.path import Stop, stops
 from parbse.output import dispersion as files
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.sources.opening import data_files
 from parbse.states.transfers import Transfers
 from parbse.system.dipoles import dipoles, direction_of
@@ -27,18 +27,20 @@ from parbse.workflow.job import Job
 from parbse.workflow.state import State
 
 
-def dispersion(keys: Mapping[str, Any], text: str | None, most: int, output: Path, fresh: bool, team: Team) -> None:
+def dispersion(
+    keys: Mapping[str, Any], text: str | None, most: int, output: Path, fresh: bool, comm: Communicator
+) -> None:
     """Every finished momentum is saved, and serves any later path through it."""
     if keys.get("excitons.count") == 0:
         raise InputError("a dispersion needs some excitons. Raise excitons.count.")
-    path, job = list[Stop](), Job(keys, team, output, fresh)
+    path, job = list[Stop](), Job(keys, comm, output, fresh)
 
     def momenta(grid: KGrid, coulomb: Coulomb) -> np.ndarray:
-        path.extend(team.from_root(lambda: stops(text, grid, coulomb.lattice, coulomb.periodic, most)))
+        path.extend(comm.from_root(lambda: stops(text, grid, coulomb.lattice, coulomb.periodic, most)))
         return coulomb.lattice.shortest(np.array([stop.momentum for stop in path]))
 
     try:
-        with team.together():
+        with comm.together():
             _along(path, job.prepare(momenta), fresh)
     finally:
         if job.folder is not None:
@@ -46,7 +48,7 @@ def dispersion(keys: Mapping[str, Any], text: str | None, most: int, output: Pat
 
 
 def _along(path: list[Stop], job: Job, fresh: bool) -> None:
-    team, settings, system, folder = job.team, job.settings, job.system, job.open_folder()
+    comm, settings, system, folder = job.comm, job.settings, job.system, job.open_folder()
     assert folder is not None
     long_range = system.exchange and settings.kernel.long_range_exchange is not False
 
@@ -54,7 +56,7 @@ def _along(path: list[Stop], job: Job, fresh: bool) -> None:
         physics = fingerprint(settings, data_files(settings, system.problem), system.interaction.lowered)
         return digest([physics, settings.excitons.count, settings.excitons.residual], [])
 
-    record = team.from_root(lambda: files.Record.resumed(folder.path, identity(), fresh))
+    record = comm.from_root(lambda: files.Record.resumed(folder.path, identity(), fresh))
     hamiltonian, transfers, names = None, Transfers(system.problem, system.orbitals), []
     for stop, momentum in zip(path, system.momenta, strict=True):
         # At Q = 0 in the bulk, the long-range term stays, and depends on the way there.
@@ -68,38 +70,38 @@ def _along(path: list[Stop], job: Job, fresh: bool) -> None:
             record.error_estimate_eV = max(record.error_estimate_eV, job.state.error_estimate * HARTREE)
         hamiltonian = hamiltonian.at(replace(system, momentum=momentum))
         record.points[name] = found = _solved(hamiltonian, settings, heading, transfers)
-        team.monitor.say(
+        comm.monitor.say(
             f"  Q = {np.round(stop.momentum, 4).tolist()}: lowest exciton at {found['energy_eV'][0]:.4f} eV"
         )
-        if team.is_root:
+        if comm.is_root:
             with folder.saving("the dispersion"):
                 record.save(folder.path)
     if record.error_estimate_eV > settings.isdf.tolerance and settings.isdf.points is None:
-        team.monitor.warn(
+        comm.monitor.warn(
             f"THE TOLERANCE WAS NOT REACHED: the error estimate is {1000 * record.error_estimate_eV:.3g} meV."
         )
-    if team.is_root:
-        record.warnings, points = team.monitor.warnings, [record.points[name] for name in names]
+    if comm.is_root:
+        record.warnings, points = comm.monitor.warnings, [record.points[name] for name in names]
         record.save(folder.path)
         files.write_table(folder.path, path, points)
         folder.draw(files.PICTURE, lambda: files.figure(path, points))
-    team.monitor.say(f"  the table and the plot are in {folder.path}")
+    comm.monitor.say(f"  the table and the plot are in {folder.path}")
 
 
 def _solved(
     hamiltonian: Hamiltonian, settings: Settings, heading: np.ndarray | None, transfers: Transfers
 ) -> files.Point:
-    system, team, state, wanted = hamiltonian.system, hamiltonian.team, State(), settings.excitons
-    with team.monitor.stage("dipoles"):
-        dipoles_xn = dipoles(system, team, transfers)
+    system, comm, state, wanted = hamiltonian.system, hamiltonian.comm, State(), settings.excitons
+    with comm.monitor.stage("dipoles"):
+        dipoles_xn = dipoles(system, comm, transfers)
     if heading is not None:
         hamiltonian = hamiltonian.with_long_range(heading @ dipoles_xn)
-    with team.monitor.stage("excitons"):
-        spaces, count = Spaces(system, precision(settings), team), min(wanted.count, system.size)
+    with comm.monitor.stage("excitons"):
+        spaces, count = Spaces(system, precision(settings), comm), min(wanted.count, system.size)
         solve_excitons(hamiltonian, spaces, count, wanted.residual, dipoles_xn, {}, state, lambda _: None)
     assert state.excitons is not None
     if state.excitons.residual.max() > wanted.residual:
-        team.monitor.warn(
+        comm.monitor.warn(
             f"the excitons at Q = {system.momentum.round(4).tolist()} did not converge. Raise excitons.residual."
         )
     return files.point_of(state.excitons)

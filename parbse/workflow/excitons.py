@@ -47,7 +47,7 @@ def solve_excitons(
 
     `checkpoint(update)` is called on all ranks after each iteration, and calls `update` if it is to save.
     """
-    team, searches = hamiltonian.team, []
+    comm, searches = hamiltonian.comm, []
     for space, cosets in spaces.all():
         own = hamiltonian.on(space)
         share = min(count, space.dimension, math.ceil(count * space.dimension / hamiltonian.system.dimension + 0.5))
@@ -56,7 +56,7 @@ def solve_excitons(
     def update() -> None:
         if all(search.states for search in searches):
             state.excitons, state.excitons_settled = _collected(searches, count, dipoles_xn), math.inf
-            state.exciton_rows = hamiltonian.system.portion.rows
+            state.exciton_rows = hamiltonian.system.local.rows
 
     pending = searches
     try:
@@ -71,7 +71,7 @@ def solve_excitons(
                         raise not_positive_definite()
                     worst = min(worst, max(search.states.residuals.max() * HARTREE, residual))
                     first = first or 2 * worst
-                    team.monitor.progress((done + math.log(first / worst) / math.log(first / residual)) / len(pending))
+                    comm.monitor.progress((done + math.log(first / worst) / math.log(first / residual)) / len(pending))
                     checkpoint(update)
             pending = _unfinished(searches, count, residual / HARTREE)
         update()
@@ -111,15 +111,15 @@ def _stored_guesses(
         return otherwise
     space, whole = hamiltonian.space, Basis(hamiltonian.system)
     x_sn = np.array([space.from_whole(whole.reduce(x_kvc)) for x_kvc in stored.x], space.dtype)
-    inside_s = hamiltonian.team.sum(np.sum(np.abs(x_sn) ** 2, axis=1)) > 0.25
+    inside_s = hamiltonian.comm.allreduce(np.sum(np.abs(x_sn) ** 2, axis=1)) > 0.25
     return x_sn[inside_s] if inside_s.any() else otherwise
 
 
 def _collected(searches: list[_Search], count: int, dipoles_xn: np.ndarray) -> Excitons:
     """With the amplitudes at this rank's k-points. t = X† r + Y† conj(r)."""
-    system, team, ranked = searches[0].hamiltonian.system, searches[0].hamiltonian.team, _ranked(searches)[:count]
+    system, comm, ranked = searches[0].hamiltonian.system, searches[0].hamiltonian.comm, _ranked(searches)[:count]
     moments_sx, whole = np.zeros((len(ranked), 3), complex), Basis(system)
-    shape = (1 + system.coupling, len(ranked), len(system.portion.ks), *system.shape[1:])
+    shape = (1 + system.coupling, len(ranked), len(system.local.ks), *system.shape[1:])
     amplitudes_hskvc, residual_s, degeneracy_s = (
         np.empty(shape, np.complex64),
         np.zeros(len(ranked)),
@@ -137,10 +137,12 @@ def _collected(searches: list[_Search], count: int, dipoles_xn: np.ndarray) -> E
             amplitudes_hskvc[half, s] = whole.expand(vector)
         if system.representation:  # by Schur, the mean of |<X|U_g X>|² is one over the degeneracy
             overlap_t = np.abs(
-                team.sum(np.array([np.vdot(own, space.reduce(space.expand(own, t))) for t in range(space.cosets)]))
+                comm.allreduce(
+                    np.array([np.vdot(own, space.reduce(space.expand(own, t))) for t in range(space.cosets)])
+                )
             )
             degeneracy_s[s] = round(overlap_t[0] ** 2 / np.mean(overlap_t**2))
-    team.sum(moments_sx)
+    comm.allreduce(moments_sx)
     energy = HARTREE * np.array([entry[0] for entry in ranked])
     dipole_sx = np.sqrt(system.response_scale * HARTREE) * moments_sx
     x, y = amplitudes_hskvc[0], amplitudes_hskvc[1] if system.coupling else None

@@ -14,7 +14,7 @@ from parbse.errors import InputError
 from parbse.output import storage, tables
 from parbse.output.result import Result
 from parbse.output.spread import Spread, fill, reserve
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.files import atomically
 from parbse.parallel.lock import lock
 from parbse.workflow.state import State
@@ -29,11 +29,11 @@ SUMMARY, PICTURE = "summary.json", "spectrum.png"
 class Folder:
     """All ranks call `resume`, `save` and `publish` together. The rest is for rank 0."""
 
-    def __init__(self, path: Path, interval: float, team: Team) -> None:
-        self.path, self._interval, self._team, self._monitor = path, interval, team, team.monitor
+    def __init__(self, path: Path, interval: float, comm: Communicator) -> None:
+        self.path, self._interval, self._comm, self._monitor = path, interval, comm, comm.monitor
         self._saved = time.monotonic()
         self._foreign_checkpoint = False  # one for other physics, which stays until this job needs its place
-        self._lock = self._locked() if team.is_root else None
+        self._lock = self._locked() if comm.is_root else None
 
     def close(self) -> None:
         if self._lock is not None:
@@ -41,19 +41,19 @@ class Folder:
 
     def resume(self, fingerprint: str, correction_since: Callable[[int], str | None]) -> State | None:
         """The stored state for the same physics, if there is one."""
-        team = self._team
+        comm = self._comm
         for name, kind in ((CHECKPOINT, storage.CHECKPOINT_FORMAT), (RESULT, storage.RESULT_FORMAT)):
-            seen = team.collect(_stamp(self.path / name))
+            seen = comm.allgather(_stamp(self.path / name))
             if seen[0] is None:
                 continue
-            readers = team.size if len(set(seen)) == 1 else 1  # the folder may be on rank 0's own disk
+            readers = comm.size if len(set(seen)) == 1 else 1  # the folder may be on rank 0's own disk
             try:
                 with (
-                    team.together(),
-                    storage.reading(self.path / name, kind) if team.rank < readers else nullcontext() as file,
+                    comm.together(),
+                    storage.reading(self.path / name, kind) if comm.rank < readers else nullcontext() as file,
                 ):
-                    if state := team.from_root(partial(self._usable, file, name, fingerprint, correction_since)):
-                        state.read_spread(file, readers, team)
+                    if state := comm.from_root(partial(self._usable, file, name, fingerprint, correction_since)):
+                        state.read_spread(file, readers, comm)
             except storage.LaterFormat:
                 raise
             except InputError:
@@ -97,9 +97,9 @@ class Folder:
         texts |= {name: write for name, write in optional.items() if name not in absent}
         with self._drafts(*texts, RESULT, SUMMARY) as draft:
             self._write(draft[RESULT], storage.RESULT_FORMAT, write, state.spread(len(result.excitons.energy)))
-            for name, write_text in (texts | {SUMMARY: tables.write_summary}).items() if self._team.is_root else ():
+            for name, write_text in (texts | {SUMMARY: tables.write_summary}).items() if self._comm.is_root else ():
                 write_text(draft[name], result)
-        if not self._team.is_root:
+        if not self._comm.is_root:
             return
         for name in [*absent, PICTURE] + [CHECKPOINT] * (not self._foreign_checkpoint):
             (self.path / name).unlink(missing_ok=True)
@@ -156,20 +156,20 @@ class Folder:
     @contextmanager
     def _drafts(self, *names: str) -> Iterator[dict[str, Path]]:
         """They replace the files only if no rank fails, and a failure is raised on all."""
-        team = self._team
+        comm = self._comm
         with (
-            team.together(),
-            atomically(*(self.path / name for name in names * team.is_root)) as drafts,
-            team.together(),
+            comm.together(),
+            atomically(*(self.path / name for name in names * comm.is_root)) as drafts,
+            comm.together(),
         ):
-            yield dict(zip(names, team.share([draft.absolute() for draft in drafts]), strict=True))
+            yield dict(zip(names, comm.bcast([draft.absolute() for draft in drafts]), strict=True))
 
     def _write(self, path: Path, kind: str, small: Callable[[h5py.File], None], large: dict[str, Spread]) -> None:
-        with storage.creating(path, kind) if self._team.is_root else nullcontext() as file:
+        with storage.creating(path, kind) if self._comm.is_root else nullcontext() as file:
             if file is not None:
                 small(file)
-            offsets = reserve(file, large, self._team)
-        fill(path, large, offsets, self._team)
+            offsets = reserve(file, large, self._comm)
+        fill(path, large, offsets, self._comm)
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:

@@ -8,9 +8,9 @@ import numpy as np
 from parbse.accuracy.search import STEPS
 from parbse.accuracy.sizes import Fits
 from parbse.errors import InputError
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import size_text
-from parbse.parallel.process_grid import crew_size
+from parbse.parallel.process_grid import shared_group_size
 from parbse.response.calculation import BATCH_BYTES
 from parbse.response.plan import Plan
 from parbse.system.symmetry import with_symmetry
@@ -20,13 +20,13 @@ from parbse.workflow.report import description
 from parbse.workflow.resources import BASE, demand
 
 
-def info_text(keys: Mapping[str, Any], ranks: int, hosts: int, team: Team) -> str:
+def info_text(keys: Mapping[str, Any], ranks: int, hosts: int, comm: Communicator) -> str:
     if hosts > ranks:
         raise InputError(f"{ranks} ranks cannot be on {hosts} hosts. Raise --ranks.")
-    settings, system = prepare(keys, team)
-    slabs = crew_size([ranks // hosts + (host < ranks % hosts) for host in range(hosts)], system.grid.size)
-    system, note = with_symmetry(system, settings, team)
-    fits = Fits(settings, system, team)
+    settings, system = prepare(keys, comm)
+    slabs = shared_group_size([ranks // hosts + (host < ranks % hosts) for host in range(hosts)], system.grid.size)
+    system, note = with_symmetry(system, settings, comm)
+    fits = Fits(settings, system, comm)
     counts = fits.given() or fits.first_guess()  # at most a small sample, whatever N_k is
     need = demand(settings, system, counts, ranks, slabs)
     searching = bool(counts) and settings.isdf.points is None
@@ -50,7 +50,7 @@ def info_text(keys: Mapping[str, Any], ranks: int, hosts: int, team: Team) -> st
         rows["head shift"] = "not known before the RPA" if settings.kernel.head_shift is None else rows["head shift"]
         rows["RPA screening"] = f"{plan}; {size_text(BASE + plan.memory(BATCH_BYTES))} on each rank"
         for warning in plan.warnings():
-            team.monitor.warn(warning)
+            comm.monitor.warn(warning)
     if searching:
         more = [
             size_text(demand(settings, system, fits.scaled(counts, STEPS[1] ** steps), ranks, slabs).total)

@@ -15,7 +15,7 @@ from parbse.output.optics import absorbance
 from parbse.output.result import Result
 from parbse.output.storage import RESULT_FORMAT, read_result, reading
 from parbse.output.weights import Level, valleys_figure, weights_figure
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.sources.opening import data_files
 from parbse.sources.tables import read_measured
 from parbse.system.system import System
@@ -76,20 +76,20 @@ def plot_density(
     box: Shape | None,
     source: Path | None,
     target: Path,
-    team: Team,
+    comm: Communicator,
 ) -> None:
     result = read_result(run)
     level, title = _level(result, number)
-    system = _rebuilt_system(run / "result.h5" if run.is_dir() else run, source or result.input, team)
+    system = _rebuilt_system(run / "result.h5" if run.is_dir() else run, source or result.input, comm)
     density = electron_density(system, level.x, hole, box)
     plots.save(density_figure(density, title), target)
     write_cube(target.with_suffix(".cube"), density)
 
 
-def _rebuilt_system(result_file: Path, source: Input, team: Team) -> System:
+def _rebuilt_system(result_file: Path, source: Input, comm: Communicator) -> System:
     """The orbitals that a result's amplitudes refer to."""
     try:
-        settings, system = prepare(read_input(source), team, screened=False)
+        settings, system = prepare(read_input(source), comm, screened=False)
     except InputError as error:
         raise InputError(f"{error} The density needs the run's data files; if they moved, use --input.") from None
     with reading(result_file, RESULT_FORMAT) as file:

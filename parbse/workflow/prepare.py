@@ -11,12 +11,12 @@ from parbse import limits
 from parbse.coulomb.bare import Coulomb
 from parbse.crystal.mesh import Mesh
 from parbse.crystal.symmetry import Symmetry
-from parbse.dft.interpolator import Maker, wanted_grid
+from parbse.dft.interpolator import Interpolator, wanted_grid
 from parbse.errors import InputError
 from parbse.input.settings import Kpoints, Settings
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.unfolding import preserving
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import require
 from parbse.parallel.process_grid import ProcessGrid
 from parbse.response.plan import Plan
@@ -55,20 +55,20 @@ def with_defaults(keys: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
 
 def prepare(
     keys: Mapping[str, Any],
-    team: Team,
+    comm: Communicator,
     rpa: Rpa | None = None,
     screened: bool = True,
-    maker: Maker | None = None,
+    interpolator: Interpolator | None = None,
     path: Momenta | None = None,
 ) -> tuple[Settings, DistributedSystem]:
     """`rpa` computes that screening; without it, a rough W stands in. Without `screened` there is no W at all.
 
     Whatever can be refused is refused before the RPA starts.
     """
-    stored, maker = open_problem(keys), maker or Maker(team)
+    stored, interpolator = open_problem(keys), interpolator or Interpolator(comm)
     keys = with_defaults(keys, stored)
-    grid = _checked_grid(Settings.from_keys(keys), stored, team)
-    team.from_root(stored.check_files)
+    grid = _checked_grid(Settings.from_keys(keys), stored, comm)
+    comm.from_root(stored.check_files)
     coulomb, vacuum_warnings = wanted_coulomb(keys, replace(stored, grid=grid), stored.screening)
     momenta = wanted_momenta(keys, Settings.from_keys(keys), grid, coulomb, path)
     settings = Settings.from_keys(
@@ -80,32 +80,32 @@ def prepare(
             "k-point. Add the run's EIGVAL_QMT001.OUT and input.xml to its folder."
         )
     windows = choose_windows(stored, settings.bands.valence, settings.bands.conduction)
-    band_warnings = team.from_root(lambda: check_states(stored, windows))
+    band_warnings = comm.from_root(lambda: check_states(stored, windows))
     check_screening(settings, stored, stored.screening, coulomb)
     exchange, direct, table = settings.kernel.exchange, settings.kernel.direct and screened, stored.screening
     plan = Plan.of(stored, settings.screening) if settings.screening.model == "rpa" and direct else None
 
-    problem, window, energies_kn, grid_doubts = on_grid(settings, stored, grid, windows, maker, team)
+    problem, window, energies_kn, grid_doubts = on_grid(settings, stored, grid, windows, interpolator, comm)
     states = problem.states
     settings = _with_spectrum_range(settings, float(window.gap_k(energies_kn).min()) * HARTREE)
     for warning in (*problem.warnings, *band_warnings, *vacuum_warnings, *grid_doubts):
-        team.monitor.warn(warning)
+        comm.monitor.warn(warning)
 
     if settings.screening.model == "rpa":
         dense = dense_grid(stored, coulomb) if states.expansion and coulomb.dimension else None
         table = rpa(plan, stored, dense) if plan and rpa else None
-    interaction = choose_interaction(settings, problem, table, coulomb, direct, team)
-    _check_interaction_size(interaction, direct, team)
+    interaction = choose_interaction(settings, problem, table, coulomb, direct, comm)
+    _check_interaction_size(interaction, direct, comm)
 
     opposite_k = problem.grid.opposite
-    margin = max(interaction.reach, 2 * states.expansion.overreach if states.expansion else 0)
+    margin = max(interaction.g_max, 2 * states.expansion.overreach if states.expansion else 0)
     if momenta.any():
         margin = max(
             margin, problem.lattice.length(interaction.exchange_vectors).max() + problem.lattice.length(momenta).max()
         )
-    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.reach, margin)
+    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.g_max, margin)
     may_be_real = not momenta.any() and np.allclose(energies_kn, energies_kn[opposite_k], rtol=0, atol=1e-6)
-    orbitals = Orbitals(problem, window, mesh, team, may_be_real)
+    orbitals = Orbitals(problem, window, mesh, comm, may_be_real)
     if orbitals.real:
         energies_kn = (energies_kn + energies_kn[opposite_k]) / 2
     chosen_shift = settings.kernel.head_shift
@@ -118,26 +118,26 @@ def prepare(
     if momenta.any():  # a path is probed at its middle
         system = replace(system, symmetry=Symmetry(), momentum=momenta[len(momenta) // 2], momenta=momenta)
     for warning in (*interaction.warnings, *_warnings(settings, system)):
-        team.monitor.warn(warning)
-    return settings, DistributedSystem.of(system, ProcessGrid(team, problem.grid.size))
+        comm.monitor.warn(warning)
+    return settings, DistributedSystem.of(system, ProcessGrid(comm, problem.grid.size))
 
 
-def _checked_grid(settings: Settings, stored: Problem, team: Team) -> KGrid:
+def _checked_grid(settings: Settings, stored: Problem, comm: Communicator) -> KGrid:
     if isinstance(stored.screening, Interaction) and settings.kpoints != Kpoints():
         raise InputError("the 1D model makes its own k-points. Remove [kpoints], and set source.kpoints.")
     grid = wanted_grid(settings.kpoints, stored)
-    check_grid_size(settings, grid, stored.states, team)
+    check_grid_size(settings, grid, stored.states, comm)
     # Refuses a file that does not fill its grid, before anything builds on it. For a patch, a part may be enough.
     (replace(stored, grid=grid) if grid != stored.grid and stored.grid.holds(grid) else stored).unfolding  # noqa: B018
     return grid
 
 
-def _check_interaction_size(interaction: Interaction, direct: bool, team: Team) -> None:
+def _check_interaction_size(interaction: Interaction, direct: bool, comm: Communicator) -> None:
     """A rank makes all images of one W_q at once, and the fit's sample has a column for each G."""
     count, screened = len(interaction.exchange_g), interaction.width * direct
     size = 3e4 * count + 48 * screened**2 * len(interaction.operations.rotations)
     remedy = "Lower screening.cutoff or kernel.exchange_cutoff, which are in eV unless they have a unit."
-    require(size, f"an interaction with {max(count, screened):,} G-vectors", remedy, team.neighbours)
+    require(size, f"an interaction with {max(count, screened):,} G-vectors", remedy, comm.ranks_on_host)
 
 
 def default_directions(coulomb: Coulomb) -> tuple[str | tuple[float, ...], ...]:

@@ -13,7 +13,7 @@ from parbse.output.optics import absorbance
 from parbse.output.result import Excitons, Result
 from parbse.output.screening import screening_summary, screening_text
 from parbse.output.storage import VERSION
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import peak_memory
 from parbse.parallel.monitor import Monitor
 from parbse.states.magnet import band_labels
@@ -63,11 +63,11 @@ def _spin(system: DistributedSystem) -> str:
     return "collinear" if system.problem.states.channel else "spinors" if system.components == 2 else "none"
 
 
-def usage(team: Team) -> dict[str, Any]:
+def usage(comm: Communicator) -> dict[str, Any]:
     """Rank 0's time in each stage, and each rank's memory, work and messages."""
-    with team.monitor.stage("other"):  # brings the accounts up to date
-        costs = {stage: asdict(cost) for stage, cost in team.monitor.costs.items()}
-    memory, by_rank = zip(*team.collect((peak_memory(), costs)), strict=True)
+    with comm.monitor.stage("other"):  # brings the accounts up to date
+        costs = {stage: asdict(cost) for stage, cost in comm.monitor.costs.items()}
+    memory, by_rank = zip(*comm.allgather((peak_memory(), costs)), strict=True)
     per_stage = {
         name: {stage: [round(rank.get(stage, {}).get(name, 0), digits) for rank in by_rank] for stage in costs}
         for name, digits in {
@@ -76,7 +76,7 @@ def usage(team: Team) -> dict[str, Any]:
         }.items()
     }
     return {
-        "ranks": team.size,
+        "ranks": comm.size,
         "total_seconds": round(sum(cost["seconds"] for cost in costs.values()), 3),
         "seconds": {stage: round(cost["seconds"], 3) for stage, cost in costs.items()},
         "peak_memory_MB": [round(size / 1e6, 1) for size in memory],

@@ -13,7 +13,7 @@ from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, fit_sides, layout_of
 from parbse.input.settings import Settings
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.patch import Patch
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import headroom, require, resident_memory, size_text
 from parbse.solvers.davidson import GUARD, basis_size
 from parbse.sources.model1d import CONDUCTION, VALENCE, Model1D
@@ -88,16 +88,16 @@ def _vector_bytes(settings: Settings, dimension: int, solver: int, ranks: int, s
     return dimension * (5 * precision(settings).itemsize / slabs + own / ranks)
 
 
-def check_model_size(settings: Settings, team: Team) -> None:
+def check_model_size(settings: Settings, comm: Communicator) -> None:
     """The 1D model computes its orbitals as it is opened, which for too many k-points would be minutes lost."""
     points, bands = settings.source.kpoints or Model1D.kpoints, settings.bands
     dimension = points * min(np.max(bands.valence or VALENCE), VALENCE) * np.max(bands.conduction or CONDUCTION)
-    size = _vector_bytes(settings, dimension, 8, team.size, team.neighbours)
+    size = _vector_bytes(settings, dimension, 8, comm.size, comm.ranks_on_host)
     what = f"the vectors of the 1D model on {points:,} k-points"
-    require(size, what, "Lower source.kpoints, or use more hosts.", team.neighbours)
+    require(size, what, "Lower source.kpoints, or use more hosts.", comm.ranks_on_host)
 
 
-def check_grid_size(settings: Settings, grid: KGrid, states: States, team: Team) -> None:
+def check_grid_size(settings: Settings, grid: KGrid, states: States, comm: Communicator) -> None:
     """Every rank holds the unfolding and the energies of all k-points. Making them takes time, so vectors count too."""
     grid.check_size()
     size = grid.size * (300.0 + 40 * min(states.energies_kn.shape[1], 32))
@@ -105,49 +105,47 @@ def check_grid_size(settings: Settings, grid: KGrid, states: States, team: Team)
         bands = min(np.sum(settings.bands.valence), states.occupied) * min(
             np.sum(settings.bands.conduction), states.empty
         )
-        size = max(size, _vector_bytes(settings, grid.size * bands, 8, team.size, team.neighbours, 8))
+        size = max(size, _vector_bytes(settings, grid.size * bands, 8, comm.size, comm.ranks_on_host, 8))
     remedy = "Use fewer k-points, a patch, or fewer ranks to a host."
-    require(size, f"the tables and vectors of the {grid} k-grid", remedy, team.neighbours)
+    require(size, f"the tables and vectors of the {grid} k-grid", remedy, comm.ranks_on_host)
 
 
-def affords(settings: Settings, team: Team, system: DistributedSystem, sizes: Mapping[str, int]) -> bool:
-    budget = _budget(team)[0]
-    return team.from_root(
-        lambda: demand(settings, system, sizes, team.size, system.portion.ranks.slabs).total <= budget
-    )
+def affords(settings: Settings, comm: Communicator, system: DistributedSystem, sizes: Mapping[str, int]) -> bool:
+    budget = _budget(comm)[0]
+    return comm.from_root(lambda: demand(settings, system, sizes, comm.size, system.local.ranks.slabs).total <= budget)
 
 
-def check_memory(settings: Settings, system: DistributedSystem, sizes: Mapping[str, int], team: Team) -> None:
+def check_memory(settings: Settings, system: DistributedSystem, sizes: Mapping[str, int], comm: Communicator) -> None:
     if settings.isdf.method == "none" and system.dimension > DENSE_LIMIT:
         raise InputError(
             f'isdf.method = "none" builds the dense matrix, and is for up to {DENSE_LIMIT:,} transitions. '
             f"This problem has {system.dimension:,}. Remove the key."
         )
-    budget, limit, shared = _budget(team)
+    budget, limit, shared = _budget(comm)
 
-    slabs = system.portion.ranks.slabs
+    slabs = system.local.ranks.slabs
 
     def needed(ranks: int) -> float:
         """More ranks are on more hosts, unless the limit is each rank's own."""
-        return demand(settings, system, sizes, ranks, slabs if shared or ranks == team.size else ranks).total
+        return demand(settings, system, sizes, ranks, slabs if shared or ranks == comm.size else ranks).total
 
-    if not team.from_root(lambda: needed(team.size) > budget):
+    if not comm.from_root(lambda: needed(comm.size) > budget):
         return
-    ranks, step = team.size, slabs if shared else 1
+    ranks, step = comm.size, slabs if shared else 1
     while needed(ranks) > budget and ranks < MOST_RANKS:
         ranks += step * (1 + ranks // step // 16)
     if ranks >= MOST_RANKS:
         remedy = "No rank count would do: give each rank more memory."
     else:
-        hosts = f", on {math.ceil(ranks / team.neighbours)} hosts like this one" if shared else ""
+        hosts = f", on {math.ceil(ranks / comm.ranks_on_host)} hosts like this one" if shared else ""
         remedy = f"It would fit on {ranks} ranks{hosts}."
     raise InputError(
-        f"the job needs {size_text(needed(team.size))} of memory on a rank, but {limit} allows {size_text(budget)}. "
+        f"the job needs {size_text(needed(comm.size))} of memory on a rank, but {limit} allows {size_text(budget)}. "
         f"{remedy} Fewer bands, k-points or excitons, or a larger isdf.tolerance, also save memory."
     )
 
 
-def _budget(team: Team) -> tuple[float, str, bool]:
+def _budget(comm: Communicator) -> tuple[float, str, bool]:
     """The tightest `headroom`. What is resident now is part of a demand already."""
-    free, limit, shared = headroom(team.neighbours)
-    return min(team.collect((free + min(resident_memory(), BASE), limit, shared)))
+    free, limit, shared = headroom(comm.ranks_on_host)
+    return min(comm.allgather((free + min(resident_memory(), BASE), limit, shared)))

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from parbse.dft.interpolator import Maker
+from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
 from parbse.kpoints.grid import KGrid
 from parbse.output import storage
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.files import atomically
 from parbse.response.calculation import Progress, as_table, rpa_table
 from parbse.response.plan import Plan
@@ -30,17 +30,23 @@ class _Work:
 
 
 def screening_stage(
-    plan: Plan, problem: Problem, dense: KGrid | None, maker: Maker, folder: Folder | None, fresh: bool, team: Team
+    plan: Plan,
+    problem: Problem,
+    dense: KGrid | None,
+    interpolator: Interpolator,
+    folder: Folder | None,
+    fresh: bool,
+    comm: Communicator,
 ) -> DielectricTable:
     """With a `dense` k-grid for the smallest q, if one is given. Only rank 0 has a `folder`."""
-    monitor, identity, work = team.monitor, "", _Work()
+    monitor, identity, work = comm.monitor, "", _Work()
     for warning in plan.warnings():
         monitor.warn(warning)
     with monitor.stage("read"):
         if folder is not None:
             identity = digest([plan.bands, len(plan.vectors_gx), plan.q_grid.shape], list(problem.files))
-            work = work if fresh else _resumed(folder.path / stored.NAME, identity, team)
-        work = team.share(work)
+            work = work if fresh else _resumed(folder.path / stored.NAME, identity, comm)
+        work = comm.bcast(work)
     saved = len(work.done.matrices), work.refined_on
     monitor.say(f"RPA screening: {plan}" + (f"; {saved[0]} of them from {stored.NAME}" if saved[0] else ""))
 
@@ -57,12 +63,12 @@ def screening_stage(
 
     try:
         with monitor.stage("screening"):
-            table = rpa_table(plan, work.done, team, lambda: save(only_if_due=True))
+            table = rpa_table(plan, work.done, comm, lambda: save(only_if_due=True))
             if dense is None:
                 return table
             if work.refined_on != str(dense):
                 save()
-                work.refined, work.refined_on = refinement(plan, table, dense, maker, team), str(dense)
+                work.refined, work.refined_on = refinement(plan, table, dense, interpolator, comm), str(dense)
             return overlaid(table, as_table(plan, work.refined, nearest_stars(plan)), work.refined_on)
     finally:
         save()
@@ -80,13 +86,13 @@ def _write(path: Path, plan: Plan, work: _Work, identity: str) -> None:
             file[stored.REFINED].attrs["grid"] = work.refined_on
 
 
-def _resumed(path: Path, identity: str, team: Team) -> _Work:
+def _resumed(path: Path, identity: str, comm: Communicator) -> _Work:
     if not path.exists():
         return _Work()
     try:
         with storage.reading(path, stored.FORMAT, stored.VERSION) as file:
             if file.attrs["fingerprint"] != identity:
-                team.monitor.say(f"{path.name} is for other orbitals, bands or G-vectors, and is not used")
+                comm.monitor.say(f"{path.name} is for other orbitals, bands or G-vectors, and is not used")
                 return _Work()
             refined_on = file[stored.REFINED].attrs["grid"] if stored.REFINED in file else ""
         refined = _progress(stored.read_refinement(path)) if refined_on else Progress()
@@ -94,7 +100,7 @@ def _resumed(path: Path, identity: str, team: Team) -> _Work:
     except storage.LaterFormat:
         raise
     except InputError:
-        team.monitor.warn(f"{path} is damaged, and is not used.")
+        comm.monitor.warn(f"{path} is damaged, and is not used.")
         return _Work()
 
 

@@ -46,16 +46,16 @@ class SpectrumStage:
 
     def solve(self, direction: Vector, dipole: np.ndarray, after_step: Callable[[], None], operator: Operator) -> None:
         """All ranks call it. Rank 0 decides on each step."""
-        state, settings, solved, team = self._state, self._settings, self._components.solved, operator.team
+        state, settings, solved, comm = self._state, self._settings, self._components.solved, operator.comm
         if direction in state.chains:
-            state.move_chain(direction, operator.rows, team)
+            state.move_chain(direction, operator.rows, comm)
         else:
             state.chain_rows[direction], state.chains[direction] = operator.rows, Chain.start(operator, dipole)
         expected = settings.lanczos_steps or 0.0
-        while not team.share(self._is_finished(direction)):
+        while not comm.bcast(self._is_finished(direction)):
             chain = state.chains[direction] = state.chains[direction].advanced(operator)
             if settings.lanczos_steps is None and chain.steps % CHECK_EVERY == 0:
-                change = team.from_root(partial(self._checked_change, chain))
+                change = comm.from_root(partial(self._checked_change, chain))
                 if (change < settings.tolerance and chain.steps >= FEWEST_STEPS) or chain.steps >= limits.LANCZOS_STEPS:
                     state.settled[direction] = settings.tolerance
                 # The change falls about exponentially with the steps.

@@ -12,7 +12,7 @@ from parbse.output.polarisation import Vector
 from parbse.output.result import Excitons
 from parbse.output.spread import Spread, read_block
 from parbse.output.storage import read_fields, write_fields
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.rows import Rows
 from parbse.response.transitions import Transitions
 from parbse.solvers.lanczos import Chain
@@ -77,26 +77,26 @@ class State:
                     arrays[f"spare_excitons/{name}"] = Spread(values, self.exciton_rows)
         return arrays
 
-    def read_spread(self, file: h5py.File | None, readers: int, team: Team) -> None:
+    def read_spread(self, file: h5py.File | None, readers: int, comm: Communicator) -> None:
         for index, (direction, chain) in enumerate(self.chains.items()):
-            arrays = {name: read_block(file, f"lanczos/{index}/{name}", readers, team) for name in VECTORS}
+            arrays = {name: read_block(file, f"lanczos/{index}/{name}", readers, comm) for name in VECTORS}
             self.chains[direction] = replace(chain, **{name: array.values for name, array in arrays.items()})  # type: ignore[arg-type]
             self.chain_rows[direction] = arrays["current"].rows
         if self.excitons is not None:
-            group = "spare_excitons" if team.share(file is not None and "spare_excitons" in file) else "excitons"
-            for name in team.share([name for name in AMPLITUDES if file is not None and name in file[group]]):
-                array = read_block(file, f"{group}/{name}", readers, team)
+            group = "spare_excitons" if comm.bcast(file is not None and "spare_excitons" in file) else "excitons"
+            for name in comm.bcast([name for name in AMPLITUDES if file is not None and name in file[group]]):
+                array = read_block(file, f"{group}/{name}", readers, comm)
                 self.excitons, self.exciton_rows = replace(self.excitons, **{name: array.values}), array.rows
 
-    def move_chain(self, direction: Vector, rows: Rows, team: Team) -> None:
+    def move_chain(self, direction: Vector, rows: Rows, comm: Communicator) -> None:
         chain, old = self.chains[direction], self.chain_rows[direction]
-        moved = {name: Spread(getattr(chain, name), old).moved_to(rows, team) for name in VECTORS[: 2 + chain.coupled]}
+        moved = {name: Spread(getattr(chain, name), old).moved_to(rows, comm) for name in VECTORS[: 2 + chain.coupled]}
         self.chains[direction], self.chain_rows[direction] = replace(chain, **moved), rows  # type: ignore[arg-type]
 
-    def move_excitons(self, rows: Rows, team: Team) -> None:
+    def move_excitons(self, rows: Rows, comm: Communicator) -> None:
         if self.excitons is not None and (old := self.exciton_rows) is not None and old is not rows:
             held = {name: values for name in AMPLITUDES if (values := getattr(self.excitons, name)) is not None}
-            moved = {name: Spread(values, old).moved_to(rows, team) for name, values in held.items()}
+            moved = {name: Spread(values, old).moved_to(rows, comm) for name, values in held.items()}
             self.excitons, self.exciton_rows = replace(self.excitons, **moved), rows
 
     @classmethod

@@ -30,13 +30,13 @@ def lowest_profile(system: DistributedSystem, excitons: Excitons | None) -> Prof
     """All ranks call it, with the amplitudes at their own k-points."""
     if excitons is None or excitons.x is None or not len(excitons.energy):
         return None
-    level, ks = excitons.x[: np.count_nonzero(excitons.energy < excitons.energy[0] + SAME_ENERGY)], system.portion.ks
+    level, ks = excitons.x[: np.count_nonzero(excitons.energy < excitons.energy[0] + SAME_ENERGY)], system.local.ks
     weight_kvc, sums = (
         sum((np.abs(x_kvc) ** 2 for x_kvc in level), np.zeros(level.shape[1:])),
         np.zeros((2, system.grid.size)),
     )
     sums[:, ks] = np.sum([weight_kvc, weight_kvc * system.transitions(ks).reshape(weight_kvc.shape)], axis=(2, 3))
-    weight_k, energy_k = system.portion.ranks.team.sum(sums)
+    weight_k, energy_k = system.local.ranks.comm.allreduce(sums)
     return Profile(weight_k / weight_k.sum(), energy_k / np.maximum(weight_k, 1e-300))
 
 

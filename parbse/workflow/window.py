@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from parbse.accuracy.bands import grid_warnings
-from parbse.dft.interpolator import Maker
+from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
 from parbse.gw.interpolation import quasiparticle_energies
 from parbse.gw.scissor import corrected
 from parbse.input.settings import Bands, Settings
 from parbse.kpoints.grid import KGrid
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.sources.problem import Problem
 from parbse.states.crystal import Crystal
 from parbse.states.magnet import band_order, joined
@@ -22,15 +22,20 @@ from parbse.units import HARTREE
 
 
 def on_grid(
-    settings: Settings, stored: Problem, grid: KGrid, windows: list[Window], maker: Maker, team: Team
+    settings: Settings,
+    stored: Problem,
+    grid: KGrid,
+    windows: list[Window],
+    interpolator: Interpolator,
+    comm: Communicator,
 ) -> tuple[Problem, Window, np.ndarray, list[str]]:
     """The problem with its channels joined, its window, e_kn of that on the whole grid, and warnings."""
     channels, energies, warnings = list[Problem](), [], []
     for coarse, window in zip(stored.channels, windows, strict=True):
-        make = partial(maker.on, coarse, wanted=window.bands, tolerance=settings.kpoints.band_tolerance)
+        make = partial(interpolator.on, coarse, wanted=window.bands, tolerance=settings.kpoints.band_tolerance)
         channels.append(fine := make(grid))
         choose_window(fine.states, window.valence, window.conduction)  # a finer grid may show that it is a metal
-        energies.append(_energies(fine, window, make, team))
+        energies.append(_energies(fine, window, make, comm))
         warnings += degeneracy_warnings(fine.states if grid.whole is not grid else coarse.states, window)
     states, window = joined(list(channels), windows)
     problem = replace(stored, grid=grid, states=states, down=None, origin=stored) if stored.down else channels[0]
@@ -38,16 +43,16 @@ def on_grid(
     return problem, window, energies_kn, warnings + grid_warnings(settings, problem, channels)
 
 
-def _energies(problem: Problem, window: Window, make: Callable[[KGrid], Problem], team: Team) -> np.ndarray:
+def _energies(problem: Problem, window: Window, make: Callable[[KGrid], Problem], comm: Communicator) -> np.ndarray:
     def holding(grid: KGrid) -> Crystal:
         stored = problem.as_stored
         return stored if stored.grid.holds(grid) or problem.states.expansion is None else make(grid)
 
     if problem.energies is None:
         return problem.states.energies_kn[problem.unfolding.parent, window.bands]
-    energies_kn, notes = quasiparticle_energies(problem.energies, problem, window, holding, team)
+    energies_kn, notes = quasiparticle_energies(problem.energies, problem, window, holding, comm)
     for note in notes:
-        team.monitor.say(note)
+        comm.monitor.say(note)
     return energies_kn
 
 

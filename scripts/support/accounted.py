@@ -6,13 +6,13 @@ import time
 from pathlib import Path
 
 from parbse.input.reader import read_input
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.workflow.job import Job
 from parbse.workflow.report import usage
 
 if __name__ == "__main__":
-    team, (path, folder) = Team(), map(Path, sys.argv[1:])
-    team.monitor.costs["start"].busy_seconds = time.thread_time()
-    summary = Job(read_input(path), team, folder, fresh=True).run().summary | usage(team)
-    if team.is_root:
+    comm, (path, folder) = Communicator(), map(Path, sys.argv[1:])
+    comm.monitor.costs["start"].busy_seconds = time.thread_time()
+    summary = Job(read_input(path), comm, folder, fresh=True).run().summary | usage(comm)
+    if comm.is_root:
         print(json.dumps(summary))

@@ -71,12 +71,12 @@ class Run:
     sizes: tuple[int, int, int]  # rows, columns and exchange; points or orbits
     side: int
     ranks: int
-    crew: int
+    shared: int
     products: dict[str, int]  # in each stage
 
     @property
     def tiles(self) -> int:
-        return self.ranks // self.crew
+        return self.ranks // self.shared
 
     def loads(self, stage: str) -> Counter[str]:
         """The error estimate tries the points, and two smaller fits, on a subgrid."""
@@ -88,7 +88,7 @@ class Run:
         else:
             builds[self.side, 1.0] = self.products.get(stage, 0)
         side = small if stage == "estimate" else self.side
-        own = _held(self.symmetry, side, self.ranks, self.crew)[0]
+        own = _held(self.symmetry, side, self.ranks, self.shared)[0]
         pairs, few = self.sizes[0] * self.sizes[1], 1 / min(self.ranks, FEW)
         loads: Any = Counter({"once": 1, "grid": side**3, "own": own, "few": few, "peers": self.ranks - 1})
         loads.update({"pairs": pairs, "few pairs": few * pairs, "slab sent": own * (self.tiles - 1)})
@@ -98,9 +98,9 @@ class Run:
 
     def _of_hamiltonian(self, side: int, fewer: float, products: int) -> dict[str, float]:
         (rows, columns, exchange), (narrow, wide) = (max(1, int(size / fewer)) for size in self.sizes), self.bands
-        own, slab, stars = _held(self.symmetry, side, self.ranks, self.crew)
+        own, slab, stars = _held(self.symmetry, side, self.ranks, self.shared)
         grid, peers, points = KGrid((side,) * 3), self.tiles - 1, rows + columns + exchange
-        layout = Layout(rows, columns, 2, grid.size, self.tiles, self.crew, most_ways(grid))
+        layout = Layout(rows, columns, 2, grid.size, self.tiles, self.shared, most_ways(grid))
         blocks, width = (max(len(tile[side]) for tile in layout.tiles) for side in (0, 1))
         units, values = math.ceil(layout.most_units / layout.hands), slab * (LANES * blocks * wide + width * narrow)
         flops = 16.0 * narrow * (LANES * slab * blocks * (wide + width) + own * wide * exchange)
@@ -109,7 +109,7 @@ class Run:
         images = len(self.symmetry.up_to_sign().rotations)
         rounds = math.ceil(stars / max(1, CHUNK_BYTES // (8 * pairs * layout.ways * images)))
         chunks = math.ceil(own / max(1, CHUNK_BYTES // (16 * (narrow + wide) * points)))
-        meetings = len(layout.batches[0]) * (4 if layout.ways > 1 else 2) * (self.crew > 1)
+        meetings = len(layout.batches[0]) * (4 if layout.ways > 1 else 2) * (self.shared > 1)
         return {
             "stars": stars,
             "stars' pairs": stars * pairs,
@@ -129,15 +129,15 @@ class Run:
             "products' slab": products * slab,
             "products' sent": products * (slab - own + own * peers),
             "products' flops": products * flops,
-            "products' shared": products * units / layout.ways * grid.size * (self.crew > 1),  # passed between cores
+            "products' shared": products * units / layout.ways * grid.size * (self.shared > 1),  # passed between cores
         }
 
 
 @cache
-def _held(symmetry: Symmetry, side: int, ranks: int, crew: int) -> tuple[int, int, int]:
+def _held(symmetry: Symmetry, side: int, ranks: int, shared: int) -> tuple[int, int, int]:
     """The most k-points of a rank and of a slab, and the most stars of a rank."""
-    (stored_px, size_p), (tile_r, slab_r) = _stars(symmetry, side), np.divmod(np.arange(ranks), crew)
-    seats: Any = SimpleNamespace(team=SimpleNamespace(size=ranks), tile_r=tile_r, slab_r=slab_r)
+    (stored_px, size_p), (tile_r, slab_r) = _stars(symmetry, side), np.divmod(np.arange(ranks), shared)
+    seats: Any = SimpleNamespace(comm=SimpleNamespace(size=ranks), tile_r=tile_r, slab_r=slab_r)
     owner_p = star_owners(stored_px, KGrid((side,) * 3), symmetry, seats)
     own, slab = (int(np.bincount(holder_p, size_p).max()) for holder_p in (owner_p, slab_r[owner_p]))
     return own, slab, math.ceil(len(stored_px) / ranks)

@@ -21,7 +21,7 @@ from parbse.crystal.gvectors import locate
 from parbse.dft.projectors import NUDGE, Projectors
 from parbse.input.reader import read_input
 from parbse.input.settings import Settings
-from parbse.parallel.communicator import Team
+from parbse.parallel.communicator import Communicator
 from parbse.response.calculation import Progress, rpa_table
 from parbse.response.plan import Plan
 from parbse.response.table import DielectricTable
@@ -153,7 +153,9 @@ def screening_differences(folder: Path, screening: str, run: str = "singlet") ->
     """The largest difference between parbse's ε⁻¹ and Yambo's at each of Yambo's finite q."""
     theirs = open_problem(read_input(yambo_reference(folder, run, screening).input)).screening
     keys = read_input(yambo_reference(folder, run, None).input)
-    table = rpa_table(Plan.of(open_problem(keys), Settings.from_keys(keys).screening), Progress(), Team(), lambda: None)
+    table = rpa_table(
+        Plan.of(open_problem(keys), Settings.from_keys(keys).screening), Progress(), Communicator(), lambda: None
+    )
     assert isinstance(theirs, DielectricTable)
     ours, differences = TableGrid(table, theirs.coulomb), []
     for index, q in enumerate(theirs.qpoints[1:], start=1):

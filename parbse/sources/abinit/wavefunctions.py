@@ -48,7 +48,7 @@ def read_abinit(wavefunctions: Path, velocities: Sequence[Path], buffer_bands: i
             energies_kn=energies_skn[spin],
             occupied=occupied,
             plane_waves=plane_waves,
-            reach=float(np.sqrt(2 * wfk.read("ecut_eff"))),
+            g_max=float(np.sqrt(2 * wfk.read("ecut_eff"))),
             velocities=given if evk else None,
             unconverged=_buffer(wfk) if buffer_bands is None else buffer_bands,
             doubt=_doubt(wfk),

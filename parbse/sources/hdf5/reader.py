@@ -91,7 +91,7 @@ def _states(file: CheckedFile, group: str, lattice: Lattice, kpoints: np.ndarray
         def plane_waves(k: int, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
             return series(k)[0], series(k)[1][chosen, None]
 
-        reach, shape = np.inf, mesh.shape
+        g_max, shape = np.inf, mesh.shape
         warnings = coarse_mesh_warnings(
             file.name, mesh, lattice.volume, file.read(f"{group}/values", 0).reshape(bands, -1)
         )
@@ -104,7 +104,7 @@ def _states(file: CheckedFile, group: str, lattice: Lattice, kpoints: np.ndarray
             values = file.read(f"{group}/coefficients", k, chosen, ..., slice(0, len(lists[k])))
             return lists[k].astype(int), values.astype(complex).reshape(len(values), components, -1)
 
-        reach, shape = max(lattice.length(k + g).max() for k, g in zip(kpoints, lists, strict=True)), None
+        g_max, shape = max(lattice.length(k + g).max() for k, g in zip(kpoints, lists, strict=True)), None
     if has_velocities := f"{group}/velocities" in file:
         file.expect(f"{group}/velocities", count, 3, occupied, bands - occupied)
 
@@ -117,7 +117,7 @@ def _states(file: CheckedFile, group: str, lattice: Lattice, kpoints: np.ndarray
         energies_kn=energies_kn,
         occupied=occupied,
         plane_waves=plane_waves,
-        reach=reach,
+        g_max=g_max,
         velocities=velocities if has_velocities else None,
         mesh=shape,
         first_band=int(file.checked("orbitals/first_band", default=1)),

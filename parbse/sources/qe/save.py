@@ -32,7 +32,7 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
             "electrons. Copy them again from the run's pseudo_dir."
         )
     lattice = replace(run.lattice, atomic_numbers=np.array([potentials[kind].atomic_number for kind in run.kinds]))
-    species = tuple(potential.species(run.reach, run.spin_orbit) for potential in potentials)
+    species = tuple(potential.species(run.g_max, run.spin_orbit) for potential in potentials)
     projectors, grid = Projectors(lattice, species, run.kinds, run.components == 2), _grid(run, name)
     # On a shifted grid, pw.x may store images that lie off it.
     kpoints = np.where(grid.index(run.kpoints)[:, None] < 0, run.kpoints, grid.snap(run.kpoints))
@@ -50,7 +50,7 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
             energies_kn=run.energies_skn[spin],
             occupied=occupied,
             plane_waves=plane_waves,
-            reach=run.reach,
+            g_max=run.g_max,
             velocities=lambda k, some: projectors.velocities(kpoints[k], *plane_waves(k, some), occupied - some.start),
             unconverged=buffer_bands or 0,
             projectors=projectors,

@@ -36,7 +36,7 @@ class Run:
     spin_orbit: bool
     electrons: float
     charge: float
-    reach: float
+    g_max: float
     beyond_projectors: str | None  # what else in the Hamiltonian is not local
 
 
@@ -136,7 +136,7 @@ def _run(root: ElementTree.Element) -> Run:
         spin_orbit=_word(bands, "spinorbit") == "true",
         electrons=float(_numbers(bands, "nelec")[0]),
         charge=float(_word(root, "input/bands/tot_charge") or 0),
-        reach=float(np.sqrt(2 * abs(_numbers(output, "basis_set/ecutwfc")[0]))),
+        g_max=float(np.sqrt(2 * abs(_numbers(output, "basis_set/ecutwfc")[0]))),
         beyond_projectors=_beyond_projectors(_find(output, "dft")),
     )
 

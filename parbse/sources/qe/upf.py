@@ -34,12 +34,12 @@ class Pseudopotential:
         symbols = ELEMENTS.split()
         return 1 + symbols.index(self.element) if self.element in symbols else 0
 
-    def species(self, reach: float, spin_orbit: bool = False) -> Species:
+    def species(self, g_max: float, spin_orbit: bool = False) -> Species:
         used = self if self.total_p is None or spin_orbit else self._averaged(self.total_p)
         near = slice(0, 2 + np.flatnonzero(self.r_beta_pr.any(axis=0)).max(initial=0))
         radial = (self.r[near], self.dr[near], used.degree_p, used.r_beta_pr[:, near])
         return replace(
-            Species.transformed(*radial, used.strength_pp / 2, reach), total_p=self.total_p if spin_orbit else None
+            Species.transformed(*radial, used.strength_pp / 2, g_max), total_p=self.total_p if spin_orbit else None
         )
 
     def _averaged(self, total_p: np.ndarray) -> "Pseudopotential":

@@ -50,7 +50,7 @@ def read_plane_waves(run: Run, paths: list[Path], k: int, bands: slice) -> tuple
         bands = slice(*bands.indices(file.shape[0])[:2])
         require(64 * (bands.stop - bands.start) * file.shape[2], f"reading {paths[k].name}", "Use fewer bands.")
         vectors_gx, coefficients_nag = file.read(bands)
-    if run.lattice.length(run.kpoints[k] + vectors_gx).max() > 1.2 * run.reach:  # a relaxed cell keeps its first sphere
+    if run.lattice.length(run.kpoints[k] + vectors_gx).max() > 1.2 * run.g_max:  # a relaxed cell keeps its first sphere
         raise _damaged(paths[k], "its plane waves lie beyond the cutoff")
     if not file.half:
         return vectors_gx, coefficients_nag
