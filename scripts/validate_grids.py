@@ -25,6 +25,7 @@ from threadpoolctl import threadpool_limits
 import parbse
 from parbse.input.reader import read_input
 from parbse.parallel.communicator import Communicator
+from parbse.states.states import InterpolatedStates
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
@@ -67,13 +68,13 @@ def bands(options: argparse.Namespace) -> Any:
             with comm.monitor.stage("bands"):
                 made.orbitals.dipoles(comm)
             states, costs = made.problem.states, comm.monitor.costs
-            assert states.expansion is not None
+            assert isinstance(states, InterpolatedStates)
             ours = costs["bands"].seconds / len(states.kpoints)
             theirs = qe.seconds(Path(other["source"]["directory"])) / len(truth.problem.states.kpoints)
             errors = (
-                1000 * HARTREE * np.array([np.abs(made.energies_kn - truth.energies_kn).max(), states.expansion.error])
+                1000 * HARTREE * np.array([np.abs(made.energies_kn - truth.energies_kn).max(), states.energy_error])
             )
-            sizes = len(states.expansion.functions_mag), costs["basis"].seconds
+            sizes = len(states.functions_mag), costs["basis"].seconds
             yield material.name, str(made.grid), *errors, *sizes, 1000 * ours, 1000 * theirs, theirs / ours
 
     header = ("crystal", "grid", "error (meV)", "reported (meV)", "basis", "its time (s)")

@@ -140,7 +140,7 @@ def test_the_buffer_is_read_from_the_input_text(tiny, tmp_path, value, buffer, d
         new.update({name: variable.data for name, variable in old.variables.items()})
         new["input_string"] = np.frombuffer(f"nband 10 nbdbuf {value}".encode(), "S1")
     states = system_of(tiny, source__wavefunctions=tmp_path / "WFK.nc", bands__conduction=3).problem.states
-    assert (states.unconverged, states.doubt is not None) == (buffer, doubted)
+    assert (states.unconverged, states.convergence_warning is not None) == (buffer, doubted)
 
 
 @pytest.mark.parametrize("factor", [-1, 1.3])

@@ -36,7 +36,7 @@ def test_made_bands_are_those_of_pw(silicon, data):
     reference = json.loads((data / "qe" / "silicon_bands.json").read_text())
     system = system_of(silicon, kernel__interaction="independent", bands__scissor=0, kpoints__grid=reference["grid"])
     made_kn = system.energies_kn[system.grid.index(np.array(reference["kpoints"]))]
-    assert np.abs(made_kn - reference["energies"]).max() < 2 * system.problem.states.expansion.error < 0.005 / HARTREE
+    assert np.abs(made_kn - reference["energies"]).max() < 2 * system.problem.states.energy_error < 0.005 / HARTREE
     assert np.ptp(system.energies_kn[0, 1:4]) == 0  # the level at Γ
 
 

@@ -13,10 +13,12 @@ SAME_GAP = 0.02 / HARTREE
 
 
 def grid_warnings(settings: Settings, crystal: Crystal, channels: Sequence[Crystal]) -> list[str]:
-    warnings, expansion, tolerance = [], crystal.states.expansion, settings.kpoints.band_tolerance
-    if expansion is not None and expansion.error > 1.1 * tolerance:  # the projections' fit may add a little
+    warnings = []
+    error = crystal.states.energy_error
+    tolerance = settings.kpoints.band_tolerance
+    if error > 1.1 * tolerance:  # the projections' fit may add a little
         warnings.append(
-            f"the bands on the new k-points are good to {1000 * expansion.error * HARTREE:.2g} meV only, not to the "
+            f"the bands on the new k-points are good to {1000 * error * HARTREE:.2g} meV only, not to the "
             f"{1000 * tolerance * HARTREE:.2g} meV of kpoints.tolerance. Usually the DFT run's ecutwfc is so low that "
             "its own bands are not smooth in k. Raise that, or the tolerance."
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parbse.accuracy.probes import Probes
+from parbse.accuracy.vectors import Probes
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE

@@ -10,9 +10,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parbse.accuracy.cut_levels import check_cut_levels
-from parbse.accuracy.probes import MARGIN, Probed, Probes, lowest
+from parbse.accuracy.probes import MARGIN
 from parbse.accuracy.sizes import Fits, Sizes, sizes_of
 from parbse.accuracy.subgrid import on_subgrid
+from parbse.accuracy.vectors import Probed, Probes, lowest
 from parbse.hamiltonian.build import build, fit_kinds, precision
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space

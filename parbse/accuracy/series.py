@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 from parbse.accuracy.bands import SAME_GAP
 from parbse.crystal.lattice import Shape, as_shape
-from parbse.dft.interpolator import can_interpolate
+from parbse.dft.ground_state import GroundState
 from parbse.states.crystal import Crystal
 
 GROWTH = 1.3  # of a side, at least
 SPECIAL = 6  # sides keep these factors, and so the corners and edges of the zone
 
 
-def growing_grids(crystal: Crystal, first: Shape | None) -> Iterator[Shape]:
-    if can_interpolate(crystal):
+def growing_grids(crystal: GroundState, first: Shape | None) -> Iterator[Shape]:
+    if crystal.can_interpolate:
         return _made(crystal.grid.shape, first or crystal.grid.shape)
     return (part for part in _parts(crystal) if math.prod(part) >= math.prod(first or ()))
 

@@ -6,7 +6,6 @@ from itertools import combinations
 import numpy as np
 
 from parbse.coulomb.bare import MATERIALS, TRUNCATIONS, Coulomb
-from parbse.crystal.mesh import Mesh
 from parbse.crystal.vacuum import CLOUD, Material
 from parbse.errors import InputError
 from parbse.kpoints.grid import KGrid
@@ -112,7 +111,7 @@ def _material(crystal: Crystal) -> Material:
 def _dense_points(crystal: Crystal) -> np.ndarray:
     """Points about CLOUD apart at which the valence density is not far below its mean."""
     states, lattice = crystal.states, crystal.lattice
-    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(lattice, states.g_max, 0)
+    mesh = states.mesh(lattice, 0)
     density_r = densities(mesh.synthesise(*states.plane_waves(0, slice(0, states.occupied)))).sum(axis=0)
     points = mesh.points[np.nan_to_num(density_r) > 0.5 * states.occupied]
     boxes = np.floor(points * np.linalg.norm(lattice.vectors, axis=1) / CLOUD)

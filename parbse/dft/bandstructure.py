@@ -18,7 +18,7 @@ from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import require
 from parbse.parallel.process_grid import ProcessGrid
 from parbse.states.crystal import Crystal
-from parbse.states.states import Expansion, States
+from parbse.states.states import InterpolatedStates
 from parbse.states.stored import SAME_LEVEL
 
 
@@ -42,7 +42,7 @@ class Bandstructure:
         projections = Projections.fitted(grown.basis, region_kx, wanted.stop, tolerance / 20, comm)
         return cls(coarse, grown.basis, projections, wanted.stop + SPARE_BANDS, grown.error + projections.error)
 
-    def states(self, grid: KGrid, comm: Communicator) -> States:
+    def states(self, grid: KGrid, comm: Communicator) -> InterpolatedStates:
         coarse, basis, occupied = self.coarse, self.basis, self.coarse.states.occupied
         lattice, symmetry = coarse.lattice, coarse.symmetry
         kpoints = into_wedge(irreducible(symmetry, grid), lattice, symmetry, centre_of(grid))
@@ -60,7 +60,7 @@ class Bandstructure:
         def velocities(k: int, bands: slice) -> np.ndarray:
             return self.velocities(kpoints[k], weights(k, bands), occupied - bands.start)
 
-        return States(
+        return InterpolatedStates(
             name=coarse.states.name,
             kpoints=kpoints,
             energies_kn=self._with_degeneracies(kpoints, comm.allreduce(energies_kn)),
@@ -71,9 +71,11 @@ class Bandstructure:
             unconverged=SPARE_BANDS,
             components=coarse.states.components,
             channel=coarse.states.channel,
-            expansion=Expansion(
-                basis.vectors_gx, basis.functions_mag, weights, g_max - coarse.states.g_max, self.error
-            ),
+            energy_error=self.error,
+            vectors_gx=basis.vectors_gx,
+            functions_mag=basis.functions_mag,
+            weights=weights,
+            g_excess=g_max - coarse.states.g_max,
         )
 
     def at(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

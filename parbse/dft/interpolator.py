@@ -7,6 +7,7 @@ import numpy as np
 
 from parbse.crystal.lattice import as_shape
 from parbse.dft.bandstructure import Bandstructure
+from parbse.dft.ground_state import GroundState
 from parbse.dft.kohn_sham import KohnSham
 from parbse.dft.potential import recovered_hamiltonian
 from parbse.errors import InputError
@@ -15,20 +16,19 @@ from parbse.kpoints.grid import KGrid, tidy_shift
 from parbse.kpoints.patch import Patch
 from parbse.kpoints.wedge import centre_of
 from parbse.parallel.communicator import Communicator
-from parbse.states.crystal import Crystal
 
-C = TypeVar("C", bound=Crystal)
+C = TypeVar("C", bound=GroundState)
 
 
-def wanted_grid(settings: Kpoints, crystal: Crystal) -> KGrid:
+def wanted_grid(settings: Kpoints, crystal: GroundState) -> KGrid:
     """Refuses one that the source cannot give."""
     grid = stored = crystal.grid
     if settings.grid is not None or settings.shift is not None:
         shape = as_shape(list(settings.grid or stored.shape))
         grid = KGrid(shape, tuple(tidy_shift(np.array(settings.shift or (0.0, 0.0, 0.0)))))
-        if settings.shift is None and not can_interpolate(crystal):  # then it goes through the first stored point
+        if settings.shift is None and not crystal.can_interpolate:  # then it goes through the first stored point
             grid = KGrid(shape, tuple(tidy_shift(np.divide(stored.shift, stored.shape) * shape)))
-    if not (stored.holds(grid) or crystal.states.projectors is not None):
+    if not (stored.holds(grid) or crystal.projectors is not None):
         fault = "does not divide" if np.any(np.mod(stored.shape, grid.shape)) else "is shifted off"
         raise InputError(
             f"the {grid} grid of [kpoints] {fault} the {stored} grid of {crystal.states.name}. New k-points can be "
@@ -39,10 +39,6 @@ def wanted_grid(settings: Kpoints, crystal: Crystal) -> KGrid:
         return grid
     centre, radius = np.array(settings.patch["centre"]), settings.patch["radius"]
     return Patch.of(grid, crystal.lattice, crystal.symmetry, centre, radius)
-
-
-def can_interpolate(crystal: Crystal) -> bool:
-    return crystal.states.projectors is not None and not crystal.states.beyond_projectors
 
 
 class Interpolator:
@@ -63,7 +59,7 @@ class Interpolator:
         with self._comm.monitor.stage("bands"):
             return replace(coarse, grid=grid, states=bandstructure.states(grid, self._comm), origin=coarse)
 
-    def bandstructure(self, coarse: Crystal, grid: KGrid, wanted: slice, tolerance: float) -> Bandstructure:
+    def bandstructure(self, coarse: GroundState, grid: KGrid, wanted: slice, tolerance: float) -> Bandstructure:
         channel = coarse.states.channel
         region = [shift if count == 1 else None for count, shift in zip(grid.shape, grid.shift, strict=True)]
         key = repr((region, centre_of(grid), getattr(grid, "radius", None), wanted, tolerance, channel))

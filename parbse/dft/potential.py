@@ -10,6 +10,7 @@ import numpy as np
 
 from parbse.crystal.gvectors import locate
 from parbse.crystal.mesh import Mesh
+from parbse.dft.ground_state import GroundState
 from parbse.dft.kohn_sham import AT_ONCE, KohnSham
 from parbse.errors import InputError
 from parbse.parallel.communicator import Communicator
@@ -26,17 +27,17 @@ LARGEST_RESIDUAL = 0.012  # Ha
 REMEDY = "Run the DFT code on the fine grid, and remove kpoints.grid."
 
 
-def recovered_hamiltonian(crystal: Crystal, tolerance: float, comm: Communicator) -> KohnSham:
+def recovered_hamiltonian(crystal: GroundState, tolerance: float, comm: Communicator) -> KohnSham:
     """`tolerance` is that of the bands, in Ha."""
     states, lattice = crystal.states, crystal.lattice
-    assert states.projectors is not None
-    if states.beyond_projectors:
+    assert crystal.projectors is not None
+    if crystal.beyond_projectors:
         raise InputError(
-            f"{states.name} was run with {states.beyond_projectors}, so no local potential describes it, and no other "
+            f"{states.name} was run with {crystal.beyond_projectors}, so no local potential describes it, and no other "
             f"k-points can be made from it. {REMEDY}"
         )
     mesh = Mesh.resolving(lattice, states.g_max, 2 * states.g_max)
-    hamiltonian = KohnSham(states.projectors, states.g_max, mesh, np.zeros(mesh.size))
+    hamiltonian = KohnSham(crystal.projectors, states.g_max, mesh, np.zeros(mesh.size))
     # The least symmetric points come first, as they say the most.
     order = np.argsort(-np.bincount(crystal.unfolding.parent, minlength=len(states.kpoints)), kind="stable")
     bands = min(states.trusted, states.occupied + EMPTY_BANDS)

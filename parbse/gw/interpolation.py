@@ -22,6 +22,7 @@ from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import block
 from parbse.states.crystal import Crystal
 from parbse.states.products import overlaps
+from parbse.states.states import InterpolatedStates
 from parbse.states.stored import SAME_LEVEL, read_checked
 from parbse.states.window import Window
 
@@ -86,7 +87,10 @@ class _CoarseCorrections:
         self._table, self._grid, self._crystal, self._fine, self._window = table, grid, crystal, fine, window
         states = crystal.states
         # The spare bands of made states are rough, but good enough to follow a band that crosses them.
-        count = min(each.energies_kn.shape[1] if each.expansion else each.trusted for each in (states, fine.states))
+        count = min(
+            each.energies_kn.shape[1] if isinstance(each, InterpolatedStates) else each.trusted
+            for each in (states, fine.states)
+        )
         rows_kn = _rows(table, crystal, grid, slice(0, count))
         self._bands = bands = self._covered(rows_kn)
         rows_kn, self._stencil = rows_kn[:, bands], Stencil(crystal.lattice, grid.steps)

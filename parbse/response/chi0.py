@@ -31,12 +31,7 @@ class Response:
         self._crystal, self._stars, self._vectors_gx, self._bands = crystal, stars, vectors_gx, bands
         states, lattice = crystal.states, crystal.lattice
         sample_jx = states.plane_waves(0, slice(0, 1))[0]
-        g_max = (
-            states.g_max
-            if states.mesh is None
-            else lattice.length(sample_jx).max() + lattice.length(states.kpoints).max()
-        )
-        self._radius = g_max + lattice.length(stars.qpoints).max() + 1e-6
+        self._radius = states.largest_wave_vector(lattice) + lattice.length(stars.qpoints).max() + 1e-6
         remembered = lru_cache(1 + REMEMBERED // ((16 * states.components * states.occupied + 24) * len(sample_jx)))
         stored = remembered(partial(read_checked, states, bands=slice(0, states.occupied)))
         self._occupied = remembered(partial(_single, crystal, stored))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parbse.crystal.lattice import as_shape
+from parbse.dft.ground_state import GroundState
 from parbse.errors import InputError
 from parbse.input.settings import Screening
 from parbse.kpoints.grid import KGrid
@@ -19,14 +20,14 @@ REACHED = 0.5  # of the cutoff: how far above the valence bands the top band sho
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    crystal: Crystal
+    crystal: GroundState
     bands: int
     vectors_gx: np.ndarray
     q_grid: KGrid
     stars: Stars
 
     @classmethod
-    def of(cls, crystal: Crystal, settings: Screening) -> "Plan":
+    def of(cls, crystal: GroundState, settings: Screening) -> "Plan":
         states, grid = crystal.states, crystal.grid
         _check_source(crystal)
         bands = states.trusted if settings.bands is None else settings.bands

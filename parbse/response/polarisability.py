@@ -17,8 +17,8 @@ def dipole_polarisability(crystal: Crystal) -> np.ndarray:
     The strength that the f-sum rule says is missing is put at the energy of the first missing band.
     """
     crystal = crystal.as_stored
-    if crystal.states.polarisability is not None:
-        return crystal.states.polarisability
+    if crystal.polarisability is not None:
+        return crystal.polarisability
     return np.sum([_of_channel(channel) for channel in crystal.channels], axis=0)
 
 

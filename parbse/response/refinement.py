@@ -4,12 +4,11 @@ A coarse grid misjudges the transitions across the gap, and little else. The den
 the BSE's grid, so one screening serves them all. It is shifted, as a grid through Γ overweights the smallest gaps.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from parbse.coulomb.bare import Coulomb
 from parbse.crystal.lattice import as_shape
+from parbse.dft.ground_state import GroundState
 from parbse.dft.interpolator import Interpolator
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.unfolding import preserving
@@ -19,7 +18,6 @@ from parbse.response.dyson import independent_response
 from parbse.response.plan import Plan
 from parbse.response.stars import Stars
 from parbse.response.table import DielectricTable, OpticalLimit
-from parbse.states.crystal import Crystal
 from parbse.units import HARTREE
 
 STEPS = {1: 0.03, 2: 0.06, 3: 0.1}  # 1/bohr between its points at most, by the number of sampled axes
@@ -29,7 +27,7 @@ TOLERANCE = 0.02 / HARTREE
 NEAREST = 1.2  # times the shortest q
 
 
-def dense_grid(crystal: Crystal, coulomb: Coulomb) -> KGrid:
+def dense_grid(crystal: GroundState, coulomb: Coulomb) -> KGrid:
     """A multiple of the coarse grid, with its symmetry."""
     grid, lattice = crystal.grid, crystal.lattice
     along_x = np.linalg.norm(lattice.reciprocal @ coulomb.projector, axis=1) > 1e-2 * lattice.length(np.eye(3))
@@ -67,13 +65,11 @@ def refinement(
     return Progress(matrices, optical)
 
 
-def _change(plan: Plan, coarse: Crystal, grid: KGrid, interpolator: Interpolator, comm: Communicator) -> np.ndarray:
+def _change(plan: Plan, coarse: GroundState, grid: KGrid, interpolator: Interpolator, comm: Communicator) -> np.ndarray:
     """Of one channel's χ₀ from its low bands."""
     occupied, components, near = coarse.states.occupied, coarse.states.components, nearest_stars(plan)
     bands = min(occupied + components * EMPTY_BANDS, plan.bands)
     dense = interpolator.on(coarse, grid, slice(max(occupied - components * VALENCE_BANDS, 0), bands), TOLERANCE)
-    if (expansion := dense.states.expansion) is not None:
-        dense = replace(dense, states=replace(dense.states, g_max=dense.states.g_max + expansion.overreach))
     dense_stars = Stars(dense.grid, plan.stars.symmetry, coarse.lattice, plan.q_grid, plan.vectors_gx)
     fine_qgg = responses(dense, dense_stars, plan.vectors_gx, bands, near, comm)
     return fine_qgg - responses(coarse, plan.stars, plan.vectors_gx, bands, near, comm)

@@ -21,6 +21,7 @@ from parbse.screening.interaction import Interaction, Limit
 from parbse.screening.table_grid import TableGrid
 from parbse.screening.tabulated import lowered, tabulated_interaction
 from parbse.states.crystal import Crystal
+from parbse.states.states import MeshStates
 
 Stored = DielectricTable | Interaction | None
 
@@ -127,9 +128,9 @@ def _exchange_vectors(settings: Settings, crystal: Crystal) -> np.ndarray | None
         return None
     states = crystal.states
     vectors_gx = crystal.lattice.sphere(min(radius_of(settings.kernel.exchange_cutoff), 2 * states.g_max))
-    if states.mesh is not None and np.any(2 * np.abs(vectors_gx).max(axis=0) >= states.mesh):
+    if isinstance(states, MeshStates) and np.any(2 * np.abs(vectors_gx).max(axis=0) >= states.shape):
         raise InputError(
-            f"kernel.exchange_cutoff reaches beyond the {'x'.join(map(str, states.mesh))} real-space grid of "
+            f"kernel.exchange_cutoff reaches beyond the {'x'.join(map(str, states.shape))} real-space grid of "
             f"{states.name}. Lower it, or write the orbitals on a finer grid."
         )
     return crystal.symmetry.closed(vectors_gx)

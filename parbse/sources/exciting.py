@@ -19,7 +19,7 @@ from parbse.response.table import DielectricTable
 from parbse.sources.arrays import ArrayFile
 from parbse.sources.problem import Problem
 from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
-from parbse.states.states import States, across_gap
+from parbse.states.states import MeshStates, across_gap
 from parbse.units import HARTREE
 
 TEXT_FILES = ("input.xml", "LATTICE.OUT", "KPOINTS_QMT001.OUT", "EIGVAL_QMT001.OUT")
@@ -108,15 +108,14 @@ def _problem(run: _Run) -> Problem:
     def all_plane_waves(k: int) -> tuple[np.ndarray, np.ndarray]:
         return orthonormal_plane_waves(mesh, values(k))
 
-    states = States(
+    states = MeshStates(
         name=run.file.name,
         kpoints=kpoints,
         energies_kn=energies_kn,
         occupied=len(valence),
         plane_waves=lambda k, bands: (all_plane_waves(k)[0], all_plane_waves(k)[1][bands, None]),
-        g_max=np.inf,
         velocities=lambda k, bands: velocities_xkvc[:, k, *across_gap(len(valence), bands)],
-        mesh=mesh.shape,
+        shape=mesh.shape,
         first_band=int(run.read("bands")[valence[0]]),
         absolute_energies=absolute,
     )

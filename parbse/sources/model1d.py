@@ -14,7 +14,7 @@ from parbse.parallel.memory import require
 from parbse.parallel.partition import chunks
 from parbse.screening.interaction import Interaction, Limit
 from parbse.sources.problem import Problem
-from parbse.states.states import States
+from parbse.states.states import MeshStates
 from parbse.units import HARTREE
 
 VALENCE, CONDUCTION = 4, 5
@@ -59,14 +59,13 @@ def model_problem(model: Model1D, bands: int = VALENCE + CONDUCTION) -> Problem:
     bands = max(bands, VALENCE + CONDUCTION) + SPARE_BANDS
     orders, energies_kn, coefficients_kng = _solve(model, kpoints[:, 0], bands)
     vectors = np.outer(orders, (1, 0, 0))
-    states = States(
+    states = MeshStates(
         name="the 1D model",
         kpoints=kpoints,
         energies_kn=energies_kn,
         occupied=VALENCE,
         plane_waves=lambda k, chosen: (vectors, coefficients_kng[k, chosen, None]),
-        reach=np.inf,
-        mesh=(model.mesh, 1, 1),
+        shape=(model.mesh, 1, 1),
     )
     defaults: dict[str, object] = {
         "bands.valence": VALENCE,

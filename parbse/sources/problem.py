@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from parbse.dft.ground_state import GroundState
 from parbse.gw.table import EnergyTable
 from parbse.response.table import DielectricTable
 from parbse.screening.interaction import Interaction
-from parbse.states.crystal import Crystal
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Crystal):
+class Problem(GroundState):
     """A crystal, and what else its files hold."""
 
     screening: DielectricTable | Interaction | None

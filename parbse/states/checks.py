@@ -32,7 +32,9 @@ def _check_eigenstates(crystal: Crystal, window: Window) -> list[str]:
     fixes_ks = np.abs(offset_ksx - np.rint(offset_ksx)).max(axis=-1) < 1e-6
     first = max(window.bands.start - PARTNERS, 0)
     trusted = slice(first, min(states.trusted, window.bands.stop + PARTNERS))
-    order = np.argsort(-fixes_ks.sum(axis=1), kind="stable")[: TESTED_IN_DOUBT if states.doubt else TESTED_POINTS]
+    order = np.argsort(-fixes_ks.sum(axis=1), kind="stable")[
+        : TESTED_IN_DOUBT if states.convergence_warning else TESTED_POINTS
+    ]
     tested = order[fixes_ks[order].sum(axis=1) > 1]
     for k in tested:
         vectors_gx, coefficients_nag = states.plane_waves(int(k), trusted)
@@ -47,7 +49,7 @@ def _check_eigenstates(crystal: Crystal, window: Window) -> list[str]:
                 symmetry.turned(int(s), coefficients_nag) * phase_g, coefficients_nag[..., position_g]
             )
             splitting_n = np.sum(np.abs(overlap_nn) ** 2 * np.abs(energies_n[:, None] - energies_n), axis=1)
-            if states.doubt:  # what is missing from these bands lies above them
+            if states.convergence_warning:  # what is missing from these bands lies above them
                 splitting_n += (1 - np.sum(np.abs(overlap_nn) ** 2, axis=1)) * (energies_n[-1] - energies_n)
             if np.any(faulty := splitting_n[window.bands.start - first :][: window.size] > LARGEST_SPLITTING):
                 band = states.first_band + window.bands.start + np.argmax(faulty)
@@ -56,10 +58,11 @@ def _check_eigenstates(crystal: Crystal, window: Window) -> list[str]:
                     f"{states.kpoints[k].round(4).tolist()}, so it or those above it were not converged. Use fewer "
                     "bands and set source.buffer_bands to the run's nbdbuf, or converge more bands."
                 )
-    if states.doubt and not len(tested):
+    if states.convergence_warning and not len(tested):
         return [
-            f"some bands of {states.name} may be unconverged: {states.doubt}. Usually those are the top ones, but no "
-            "k-point has a symmetry by which to test the window's. Converge them in a band-structure run."
+            f"some bands of {states.name} may be unconverged: {states.convergence_warning}. Usually those are the "
+            "top ones, but no k-point has a symmetry by which to test the window's. Converge them in a band-structure "
+            "run."
         ]
     return []
 

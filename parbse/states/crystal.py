@@ -26,6 +26,7 @@ class Crystal:
     electrons: float  # valence electrons in a cell
     origin: "Crystal | None" = field(default=None, kw_only=True)  # set if the grid is not the source's own
     down: States | None = field(default=None, kw_only=True)
+    polarisability: np.ndarray | None = field(default=None, kw_only=True)  # if taken from more bands than are stored
 
     @property
     def channels(self) -> list[Self]:

@@ -14,7 +14,7 @@ from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.kpoints.grid import KGrid
 from parbse.states.crystal import Crystal
-from parbse.states.states import Expansion, States, across_gap
+from parbse.states.states import InterpolatedStates, States, across_gap
 from parbse.states.window import ZERO_GAP, Window
 
 
@@ -25,7 +25,8 @@ def joined(channels: list[Crystal], windows: list[Window]) -> tuple[States, Wind
     if min(channel.gap_k.min() for channel in channels) < ZERO_GAP:
         raise InputError(f"{spins[0].name} describes a magnet whose bands touch. parbse needs a gap for both spins.")
     valence, order_n = up.valence + down.valence, band_order(windows)
-    window = Window(valence, valence, up.conduction + down.conduction, (up.valence, up.conduction))
+    labels = tuple((up.labels + down.labels)[n] for n in order_n)
+    window = Window(valence, valence, up.conduction + down.conduction, (up.valence, up.conduction), labels)
 
     def plane_waves(k: int, bands: slice) -> tuple[np.ndarray, np.ndarray]:
         own = [states.plane_waves(k, each.bands) for states, each in zip(spins, windows, strict=True)]
@@ -38,19 +39,18 @@ def joined(channels: list[Crystal], windows: list[Window]) -> tuple[States, Wind
         result_xvc[:, up.valence :, up.conduction :] = spins[1].velocities(k, down.bands)
         return result_xvc[:, *across_gap(valence, bands)]
 
-    labels = [label for pair in zip(spins, windows, strict=True) for label in band_labels(*pair)]
     energies_kn = np.hstack([states.energies_kn[:, each.bands] for states, each in zip(spins, windows, strict=True)])
-    return replace(
+    spinors = replace(
         spins[0],
         energies_kn=energies_kn[:, order_n],
         occupied=valence,
         plane_waves=plane_waves,
         velocities=spins[0].velocities and velocities,
         unconverged=0,
-        expansion=spins[0].expansion and _expansion(spins, windows),
+        energy_error=max(states.energy_error for states in spins),
         components=2,
-        labels_n=tuple(labels[n] for n in order_n),
-    ), window
+    )
+    return _with_joined_basis(spinors, spins, windows) if isinstance(spinors, InterpolatedStates) else spinors, window
 
 
 def other_sublattice(up: States, flipping: Symmetry, lattice: Lattice, grid: KGrid) -> States:
@@ -82,12 +82,6 @@ def band_order(windows: list[Window]) -> np.ndarray:
     return np.argsort(np.concatenate([np.arange(each.size) >= each.valence for each in windows]), kind="stable")
 
 
-def band_labels(states: States, window: Window) -> list[tuple[int, int]]:
-    """The DFT code's number and the channel of each band in the window."""
-    own = [(states.first_band + n, states.channel) for n in range(states.energies_kn.shape[1])]
-    return list(states.labels_n or own)[window.bands]
-
-
 def _spinors(spins: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """From each spin's plane waves and functions, on the plane waves of the first."""
     (vectors_gx, up_nag), down = spins
@@ -96,14 +90,16 @@ def _spinors(spins: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     return result_nag
 
 
-def _expansion(spins: list[States], windows: list[Window]) -> Expansion:
+def _with_joined_basis(spinors: InterpolatedStates, spins: list[States], windows: list[Window]) -> States:
+    """Return the joined states in one basis, which holds the functions of spin up and then those of spin down."""
     from scipy.linalg import block_diag
 
-    own, order_n = [states.expansion for states in spins if states.expansion], band_order(windows)
+    own = [states for states in spins if isinstance(states, InterpolatedStates)]
+    order_n = band_order(windows)
 
     def weights(k: int, bands: slice) -> np.ndarray:
         parts = (each.weights(k, window.bands) for each, window in zip(own, windows, strict=True))
         return block_diag(*parts)[order_n[bands]]
 
     functions_mag = _spinors([(each.vectors_gx, each.functions_mag) for each in own])
-    return Expansion(own[0].vectors_gx, functions_mag, weights, own[0].overreach, max(each.error for each in own))
+    return replace(spinors, functions_mag=functions_mag, weights=weights)

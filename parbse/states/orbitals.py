@@ -15,6 +15,7 @@ from parbse.crystal.symmetry import PlaneWaves, Symmetry
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import chunks
 from parbse.states.crystal import Crystal
+from parbse.states.states import InterpolatedStates
 from parbse.states.stored import StoredOrbitals
 from parbse.states.window import ZERO_GAP, Window
 
@@ -71,7 +72,10 @@ class Orbitals:
     def at_points(self, points_m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function that gives ψ_knam for some k, at these points of the mesh."""
         unfolding, symmetry, count = self.unfolding, self._crystal.symmetry, len(self._crystal.symmetry.rotations)
-        evaluate = self._transformed(points_m) if self._states.expansion is None else self._expanded(points_m)
+        if isinstance(self._states, InterpolatedStates):
+            evaluate = self._expanded(self._states, points_m)
+        else:
+            evaluate = self._transformed(points_m)
 
         def values(ks: np.ndarray) -> np.ndarray:
             origins, origin_k = np.unique(unfolding.parent[ks] * count + unfolding.operation[ks], return_inverse=True)
@@ -147,14 +151,12 @@ class Orbitals:
 
         return evaluate
 
-    def _expanded(self, points_m: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    def _expanded(
+        self, states: InterpolatedStates, points_m: np.ndarray
+    ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """With no FFT for each k: only the expansion's functions are transformed."""
-        expansion, symmetry, source_smx = (
-            self._states.expansion,
-            self._crystal.symmetry.spatial,
-            self._sources(points_m),
-        )
-        assert expansion is not None
+        symmetry = self._crystal.symmetry.spatial
+        source_smx = self._sources(points_m)
 
         def at(vectors_gx: np.ndarray, functions_mag: np.ndarray, points: np.ndarray) -> np.ndarray:
             parts = chunks(len(functions_mag), AT_ONCE)
@@ -164,15 +166,13 @@ class Orbitals:
 
         held_s = self.mesh.holds(symmetry)
         sources, source_sm = np.unique(self.mesh.nearest(source_smx) * held_s[:, None], return_inverse=True)
-        stored_mar = at(expansion.vectors_gx, expansion.functions_mag, sources)
+        stored_mar = at(states.vectors_gx, states.functions_mag, sources)
 
         @cache
         def functions(operation: int) -> np.ndarray:
             if held_s[operation]:
                 return stored_mar.take(source_sm.reshape(len(held_s), -1)[operation], axis=2)
-            return at(
-                *symmetry.apply(operation, np.zeros(3), expansion.vectors_gx, expansion.functions_mag)[1:], points_m
-            )
+            return at(*symmetry.apply(operation, np.zeros(3), states.vectors_gx, states.functions_mag)[1:], points_m)
 
         def evaluate(parent_k: np.ndarray, operation_k: np.ndarray) -> np.ndarray:
             psi_knam = np.empty((len(parent_k), self.window.size, self._states.components, len(points_m)), complex)

@@ -36,8 +36,8 @@ class Representation:
 
         # A level is a run of bands on one side of the gap, each within the energies' error of the last. The error of
         # made bands also mixes some that lie further apart.
-        spacing_pn = states.spacing_kn
-        joined_pn = spacing_pn < DEGENERATE + (states.expansion.error if states.expansion else 0)
+        spacing_pn = window.spacing_kn(states.energies_kn)
+        joined_pn = spacing_pn < DEGENERATE + states.energy_error
         joined_pn[:, window.occupied] = False
         for side in (window.v, window.c):
             mixed_inn = np.abs(raw_inn[:, side, side]) ** 2 > MIXED

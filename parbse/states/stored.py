@@ -8,14 +8,14 @@ from parbse.crystal.mesh import Mesh
 from parbse.errors import InputError
 from parbse.states.crystal import Crystal
 from parbse.states.products import momentum, overlaps
-from parbse.states.states import States
+from parbse.states.states import InterpolatedStates, States
 from parbse.states.window import Window
 
 REMEMBERED, FEWEST = 2**26, 64  # bytes of orbitals, and their k-points
 NORM_TOLERANCE = 1e-3
 SAME_LEVEL = 2e-6  # Ha; orbitals this close in energy may be mixed
 REAL_TOLERANCE = 1e-4  # of the weight that a real orbital may have in its imaginary part
-MADE_REAL_TOLERANCE = 1e-2  # a basis for many k has no symmetry, and leaves more
+INTERPOLATED_REAL_TOLERANCE = 1e-2  # a basis for many k has no symmetry, and leaves more
 
 
 class StoredOrbitals:
@@ -36,17 +36,17 @@ class StoredOrbitals:
         )
 
     def weights(self, parent: int) -> np.ndarray:
-        """Of the window's bands, in the states' `expansion`."""
-        expansion = self._states.expansion
-        assert expansion is not None
+        """Of the window's bands, in the basis of interpolated states."""
+        states = self._states
+        assert isinstance(states, InterpolatedStates)
         if parent not in self.mixing:
-            return expansion.weights(parent, self._window.bands)
-        return self.mixing[parent] @ expansion.weights(parent, slice(None))
+            return states.weights(parent, self._window.bands)
+        return self.mixing[parent] @ states.weights(parent, slice(None))
 
     def velocities(self, parent: int) -> np.ndarray:
         """<c|v|v> as [x, v, c]; the momentum where the source has no velocities."""
         states, window = self._states, self._window
-        if states.expansion is None:  # reading also finds damaged orbitals before the long stages
+        if not isinstance(states, InterpolatedStates):  # reading also finds damaged orbitals before the long stages
             vectors_gx, coefficients_nag = self.plane_waves(parent)
         if states.velocities is None:
             return momentum(states.kpoints[parent] + vectors_gx, self._lattice, coefficients_nag, window.valence)
@@ -64,8 +64,9 @@ class StoredOrbitals:
     def real_combinations(self, parents: list[int], mesh: Mesh) -> dict[int, np.ndarray] | None:
         """For stored points with k = -k, the `mixing` that makes the orbitals real; None if there is none."""
         states, window = self._states, self._window.bands
-        result, tolerance = {}, REAL_TOLERANCE if states.expansion is None else MADE_REAL_TOLERANCE
-        for parent, spacing_n in zip(parents, states.spacing_kn[parents], strict=True):
+        tolerance = INTERPOLATED_REAL_TOLERANCE if isinstance(states, InterpolatedStates) else REAL_TOLERANCE
+        result = {}
+        for parent, spacing_n in zip(parents, self._window.spacing_kn(states.energies_kn[parents]), strict=True):
             edges = sorted({states.occupied, *np.flatnonzero(spacing_n > SAME_LEVEL).tolist()})
             mixing = np.zeros((edges[-1], edges[-1]), complex)
             for level in map(slice, edges, edges[1:]):

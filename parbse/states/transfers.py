@@ -9,6 +9,7 @@ from parbse.crystal.gvectors import on_list
 from parbse.states.crystal import Crystal
 from parbse.states.orbitals import Orbitals
 from parbse.states.products import overlaps
+from parbse.states.states import InterpolatedStates
 
 REMEMBERED = 256  # overlaps between images of a basis
 
@@ -27,7 +28,7 @@ class Transfers:
         """As [v, c]."""
         crystal, window = self.crystal, self.orbitals.window
         hole = int(crystal.grid.index(crystal.grid.points[k] - momentum))
-        if crystal.states.expansion is None:
+        if not isinstance(crystal.states, InterpolatedStates):
             (point, among_gx, left_nag), (other, vectors_gx, right_nag) = (
                 crystal.unfolded(each, self.orbitals.stored.plane_waves) for each in (k, hole)
             )
@@ -47,12 +48,12 @@ class Transfers:
         return sign * point, (operation, sign), weights_nm if sign > 0 else weights_nm.conj()
 
     def _overlap_of_images(self, left: tuple[int, int], right: tuple[int, int], umklapp: tuple[int, ...]) -> np.ndarray:
-        expansion, symmetry, images = self.crystal.states.expansion, self.crystal.symmetry, []
-        assert expansion is not None
+        states = self.crystal.states
+        assert isinstance(states, InterpolatedStates)
+        symmetry = self.crystal.symmetry
+        images = []
         for operation, sign in (left, right):
-            _, vectors_gx, values_mag = symmetry.apply(
-                operation, np.zeros(3), expansion.vectors_gx, expansion.functions_mag
-            )
+            _, vectors_gx, values_mag = symmetry.apply(operation, np.zeros(3), states.vectors_gx, states.functions_mag)
             images.append((sign * vectors_gx, values_mag if sign > 0 else symmetry.reversed(values_mag)))
         (among_gx, left_mag), (vectors_gx, right_mag) = images
         return overlaps(on_list(vectors_gx + umklapp, right_mag, among_gx), left_mag)

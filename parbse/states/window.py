@@ -21,6 +21,7 @@ class Window:
     valence: int
     conduction: int
     up: tuple[int, int] | None = None  # in a collinear magnet, the first so many on each side have spin up
+    labels: tuple[tuple[int, int], ...] = ()  # the DFT code's number and the channel of each band
 
     @property
     def flipped_vc(self) -> np.ndarray:
@@ -35,6 +36,15 @@ class Window:
         return np.min(
             [c.min(axis=1) - v.max(axis=1) for v, c in zip(holes, electrons, strict=True) if v.shape[1]], axis=0
         )
+
+    def spacing_kn(self, energies_kn: np.ndarray) -> np.ndarray:
+        """Return the energy from stored band n - 1 to band n.
+
+        It is infinite at both ends, and between the two spins of a magnet, whose bands never form one level.
+        """
+        spacing_kn = np.diff(energies_kn, prepend=-np.inf, append=np.inf)
+        spacing_kn[:, 1 + np.flatnonzero(np.diff([channel for _, channel in self.labels]))] = np.inf
+        return spacing_kn
 
     @property
     def size(self) -> int:
@@ -94,17 +104,20 @@ def choose_window(states: States, valence: int, conduction: int) -> Window:
             "compute or copy it again."
         )
     overlap = energies[:, states.occupied - 1].max() - energies[:, states.occupied].min()
-    if overlap > ZERO_GAP and states.doubt:
+    if overlap > ZERO_GAP and states.convergence_warning:
         raise InputError(
             f"the occupied and empty bands of {states.name} overlap by {overlap * HARTREE:.3f} eV. It is a metal, or "
-            f"they were not converged: {states.doubt}. parbse needs an insulator, from a converged band-structure run."
+            f"they were not converged: {states.convergence_warning}. parbse needs an insulator, from a converged "
+            "band-structure run."
         )
     if overlap > ZERO_GAP:
         raise InputError(
             f"{states.name} describes a metal: its occupied and empty bands overlap by {overlap * HARTREE:.3f} eV. "
             "parbse needs an insulator, or a semimetal whose bands only touch."
         )
-    return Window(states.occupied, valence, conduction)
+    numbers = states.first_band + states.occupied + np.arange(-valence, conduction)
+    labels = tuple((number, states.channel) for number in numbers.tolist())
+    return Window(states.occupied, valence, conduction, labels=labels)
 
 
 def degeneracy_warnings(states: States, window: Window) -> list[str]:

@@ -9,6 +9,7 @@ from parbse.crystal.gvectors import locate
 from parbse.input.settings import Settings
 from parbse.parallel.communicator import Communicator
 from parbse.states.representation import Representation
+from parbse.states.states import MeshStates
 from parbse.states.window import DEGENERATE
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
@@ -30,7 +31,7 @@ def with_symmetry(system: DistributedSystem, settings: Settings, comm: Communica
     with comm.monitor.stage("symmetry"):
         operations = _preserving(system)
         mesh = system.orbitals.mesh
-        mesh = mesh if crystal.states.mesh else mesh.fitting(crystal.symmetry.select(operations))
+        mesh = mesh if isinstance(crystal.states, MeshStates) else mesh.fitting(crystal.symmetry.select(operations))
         operations = operations[mesh.holds(crystal.symmetry.select(operations))]
         if len(operations) < 2 or not Group(crystal.symmetry.rotations[operations]).closed:
             return system, "no symmetry is used: the k-grid, the screening or the cell's origin keeps none"

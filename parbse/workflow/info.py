@@ -13,6 +13,7 @@ from parbse.parallel.memory import size_text
 from parbse.parallel.process_grid import shared_group_size
 from parbse.response.calculation import BATCH_BYTES
 from parbse.response.plan import Plan
+from parbse.states.states import InterpolatedStates
 from parbse.system.symmetry import with_symmetry
 from parbse.units import HARTREE
 from parbse.workflow.prepare import prepare
@@ -33,7 +34,7 @@ def info_text(keys: Mapping[str, Any], ranks: int, hosts: int, comm: Communicato
     parts = {"W": need.table, "orbitals": need.orbitals, "vectors": need.vectors}
     rows = {
         "stored k-points"
-        if system.problem.states.expansion is None
+        if not isinstance(system.problem.states, InterpolatedStates)
         else "made k-points": f"{len(np.unique(system.orbitals.unfolding.parent)):,} of {system.grid.size:,}",
         "real-space mesh": "x".join(map(str, system.orbitals.mesh.shape)),
         "direct gap": f"{system.gap * HARTREE:.3f} eV",

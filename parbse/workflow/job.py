@@ -10,9 +10,9 @@ import numpy as np
 
 from parbse.accuracy.cut_levels import CutLevelsMatter
 from parbse.accuracy.grid import Echo
-from parbse.accuracy.probes import Probed
 from parbse.accuracy.search import PointSearch
 from parbse.accuracy.sizes import sizes_of
+from parbse.accuracy.vectors import Probed
 from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
 from parbse.hamiltonian.build import build, precision
@@ -36,6 +36,7 @@ from parbse.system.distributed import DistributedSystem
 from parbse.system.momenta import Momenta
 from parbse.system.symmetry import with_symmetry
 from parbse.workflow import report
+from parbse.workflow.convergence_report import lowest_profile
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.folder import Folder
 from parbse.workflow.identity import fingerprint
@@ -45,7 +46,6 @@ from parbse.workflow.revisions import correction_since
 from parbse.workflow.rpa import screening_stage
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State
-from parbse.workflow.verdict import lowest_profile
 
 GENERIC_POLARISATION: Vector = (0.64, 0.6, 0.48)
 

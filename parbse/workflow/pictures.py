@@ -20,9 +20,9 @@ from parbse.sources.opening import data_files
 from parbse.sources.tables import read_measured
 from parbse.system.system import System
 from parbse.units import BOHR
+from parbse.workflow.convergence_report import SAME_ENERGY
 from parbse.workflow.identity import fingerprint
 from parbse.workflow.prepare import prepare
-from parbse.workflow.verdict import SAME_ENERGY
 
 
 def plot_spectra(

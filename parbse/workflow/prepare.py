@@ -9,7 +9,6 @@ import numpy as np
 
 from parbse import limits
 from parbse.coulomb.bare import Coulomb
-from parbse.crystal.mesh import Mesh
 from parbse.crystal.symmetry import Symmetry
 from parbse.dft.interpolator import Interpolator, wanted_grid
 from parbse.errors import InputError
@@ -28,6 +27,7 @@ from parbse.sources.opening import open_problem
 from parbse.sources.problem import Problem
 from parbse.states.checks import check_states
 from parbse.states.orbitals import Orbitals
+from parbse.states.states import InterpolatedStates
 from parbse.states.window import choose_windows
 from parbse.system.distributed import DistributedSystem
 from parbse.system.momenta import Momenta, wanted_momenta
@@ -92,18 +92,18 @@ def prepare(
         comm.monitor.warn(warning)
 
     if settings.screening.model == "rpa":
-        dense = dense_grid(stored, coulomb) if states.expansion and coulomb.dimension else None
+        dense = dense_grid(stored, coulomb) if isinstance(states, InterpolatedStates) and coulomb.dimension else None
         table = rpa(plan, stored, dense) if plan and rpa else None
     interaction = choose_interaction(settings, problem, table, coulomb, direct, comm)
     _check_interaction_size(interaction, direct, comm)
 
     opposite_k = problem.grid.opposite
-    margin = max(interaction.g_max, 2 * states.expansion.overreach if states.expansion else 0)
+    margin = interaction.g_max
     if momenta.any():
         margin = max(
             margin, problem.lattice.length(interaction.exchange_vectors).max() + problem.lattice.length(momenta).max()
         )
-    mesh = Mesh(states.mesh) if states.mesh else Mesh.resolving(problem.lattice, states.g_max, margin)
+    mesh = states.mesh(problem.lattice, margin)
     may_be_real = not momenta.any() and np.allclose(energies_kn, energies_kn[opposite_k], rtol=0, atol=1e-6)
     orbitals = Orbitals(problem, window, mesh, comm, may_be_real)
     if orbitals.real:

@@ -16,13 +16,13 @@ from parbse.output.storage import VERSION
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import peak_memory
 from parbse.parallel.monitor import Monitor
-from parbse.states.magnet import band_labels
+from parbse.states.states import InterpolatedStates
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 from parbse.version import __version__
+from parbse.workflow.convergence_report import Profile, kpoints_summary
 from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State
-from parbse.workflow.verdict import Profile, kpoints_summary
 
 
 @dataclass
@@ -48,13 +48,14 @@ def description(settings: Settings, system: DistributedSystem, ranks: int) -> st
     kernel += f", at Q = {system.momentum.round(4).tolist()}" * bool(len(system.momenta) == 1 and system.momentum.any())
     bands = f"{window.valence} + {window.conduction} {'spinor bands' if _spin(system) == 'spinors' else 'bands'}"
     bands += " ({} + {} with spin up)".format(*window.up) if window.up else ""
-    grid, expansion = system.grid, system.problem.states.expansion
+    grid = system.grid
+    states = system.problem.states
     kpoints = f"{grid} k-points" if grid.whole is grid else f"a patch of {grid.size:,} of the {grid} k-points"
     lines = [f"parbse {__version__} on {ranks} rank(s): {kpoints}, {bands}, dimension {system.size:,}, {kernel}"]
-    if expansion is not None:
+    if isinstance(states, InterpolatedStates):
         lines.append(
             f"  the bands are made from the {system.problem.as_stored.grid} run in a basis of "
-            f"{len(expansion.functions_mag)} functions; their error is {1000 * expansion.error * HARTREE:.2g} meV"
+            f"{len(states.functions_mag)} functions; their error is {1000 * states.energy_error * HARTREE:.2g} meV"
         )
     return "\n".join([*lines, screening_text(system)])
 
@@ -151,7 +152,7 @@ def result(
         "warnings": monitor.warnings,
     }
     sheets = dielectric if coulomb.dimension == 2 and not system.momentum.any() else {}
-    numbers_n, spins_n = np.transpose(band_labels(system.problem.states, system.window))
+    numbers_n, spins_n = np.transpose(system.window.labels)
     return Result(
         energy=spectrum.energy,
         dielectric=dielectric,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parbse.accuracy.probes import LOW_STATES, PEAKS
+from parbse.accuracy.vectors import LOW_STATES, PEAKS
 from parbse.errors import InputError
 from parbse.hamiltonian.build import precision
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, fit_sides, layout_of
@@ -17,7 +17,7 @@ from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import headroom, require, resident_memory, size_text
 from parbse.solvers.davidson import GUARD, basis_size
 from parbse.sources.model1d import CONDUCTION, VALENCE, Model1D
-from parbse.states.states import States
+from parbse.states.states import InterpolatedStates, States
 from parbse.system.distributed import DistributedSystem
 
 BASE = 270e6  # Python, the libraries, the compiled kernels and the fit's sample
@@ -55,8 +55,8 @@ def demand(settings: Settings, system: DistributedSystem, sizes: Mapping[str, in
         bands = (wide, narrow) if rows != columns else (window.size, window.size + narrow)
         lanes = LANES * (blocks * bands[0] + math.ceil(width / LANES) * bands[1] + 2 * narrow + layout.width)
         orbitals += system.components * lanes * points * kernel / slabs
-    if (expansion := system.problem.states.expansion) is not None:
-        functions, operations = len(expansion.functions_mag), len(system.problem.symmetry.rotations)
+    if isinstance(states := system.problem.states, InterpolatedStates):
+        functions, operations = len(states.functions_mag), len(system.problem.symmetry.rotations)
         orbitals += (
             16
             * functions

@@ -17,6 +17,7 @@ from parbse.parallel.communicator import Communicator
 from parbse.sources.problem import Problem
 from parbse.states.crystal import Crystal
 from parbse.states.magnet import band_order, joined
+from parbse.states.states import InterpolatedStates
 from parbse.states.window import ZERO_GAP, Window, choose_window, degeneracy_warnings
 from parbse.units import HARTREE
 
@@ -46,7 +47,7 @@ def on_grid(
 def _energies(problem: Problem, window: Window, make: Callable[[KGrid], Problem], comm: Communicator) -> np.ndarray:
     def holding(grid: KGrid) -> Crystal:
         stored = problem.as_stored
-        return stored if stored.grid.holds(grid) or problem.states.expansion is None else make(grid)
+        return stored if stored.grid.holds(grid) or not isinstance(problem.states, InterpolatedStates) else make(grid)
 
     if problem.energies is None:
         return problem.states.energies_kn[problem.unfolding.parent, window.bands]

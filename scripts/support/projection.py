@@ -14,9 +14,9 @@ from typing import Any, cast
 import numpy as np
 from scipy.optimize import nnls
 
-from parbse.accuracy.probes import LOW_STATES, PEAKS
 from parbse.accuracy.search import FEWER
 from parbse.accuracy.subgrid import FEWEST_KPOINTS
+from parbse.accuracy.vectors import LOW_STATES, PEAKS
 from parbse.crystal.symmetry import Symmetry
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, most_ways
 from parbse.kpoints.grid import KGrid

@@ -18,7 +18,7 @@ from parbse.sources.problem import Problem
 from parbse.states.checks import non_collinear
 from parbse.states.magnet import other_sublattice
 from parbse.states.products import momentum
-from parbse.states.states import States, across_gap
+from parbse.states.states import PlaneWaveStates, States, across_gap
 
 DEFAULT_BUFFER = 2  # ABINIT's nbdbuf in a band-structure run
 BY_OCCUPATION = -101  # ABINIT 10's nbdbuf that weights residuals by occupation, so that empty bands do not count
@@ -42,7 +42,7 @@ def read_abinit(wavefunctions: Path, velocities: Sequence[Path], buffer_bands: i
         occupied = occupied_bands(wfk.name, electrons_s[spin], *bands, ("nband", "tsmear"), per_band)
         plane_waves = partial(_plane_waves, wfk, spin, kpoints, wfk.read("number_of_coefficients"), wfk.read("istwfk"))
         given = partial(_velocities, evk, spin, kpoints, plane_waves, occupied, energies_skn.shape[2])
-        return States(
+        return PlaneWaveStates(
             name=wfk.name,
             kpoints=grid.snap(kpoints),
             energies_kn=energies_skn[spin],
@@ -51,7 +51,7 @@ def read_abinit(wavefunctions: Path, velocities: Sequence[Path], buffer_bands: i
             g_max=float(np.sqrt(2 * wfk.read("ecut_eff"))),
             velocities=given if evk else None,
             unconverged=_buffer(wfk) if buffer_bands is None else buffer_bands,
-            doubt=_doubt(wfk),
+            convergence_warning=_convergence_warning(wfk),
             components=components,
             channel=channels[spin],
         )
@@ -107,7 +107,7 @@ def _buffer(wfk: AbinitFile) -> int:
     return max((n if n >= 0 else max(1, round(-n * bands / 100)) for n in values), default=DEFAULT_BUFFER)
 
 
-def _doubt(wfk: AbinitFile) -> str | None:
+def _convergence_warning(wfk: AbinitFile) -> str | None:
     """The file has one residual for all bands, which in a ground-state run is usually that of the top ones."""
     if not wfk.read("residm") < LARGEST_RESIDUAL:
         return f"its largest residual is {wfk.read('residm'):.1e} Ha²"

@@ -1,6 +1,7 @@
 """Reading the problem file."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from parbse.sources.hdf5.common import CheckedFile, read_crystal
 from parbse.sources.hdf5.screening import read_table
 from parbse.sources.problem import Problem
 from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
-from parbse.states.states import States, across_gap
+from parbse.states.states import MeshStates, PlaneWaveStates, States, across_gap
 from parbse.units import HARTREE
 
 FORMAT, VERSION = "parbse-problem", 2  # without spin, a file is still of version 1
@@ -38,7 +39,7 @@ def read_problem(path: Path) -> Problem:
     kpoints = np.where(on_grid_k[:, None], grid.snap(kpoints), kpoints)
     states, warnings = _states(file, "orbitals", lattice, kpoints)
     spins = [states] + ([_states(file, DOWN, lattice, kpoints)[0]] if DOWN in file else [])
-    if len({(each.energies_kn.shape, each.velocities is None, each.mesh) for each in spins}) > 1 or (
+    if len({(each.energies_kn.shape, each.velocities is None, getattr(each, "shape", None)) for each in spins}) > 1 or (
         states.channel and states.components == 2
     ):
         raise file.invalid(f"'orbitals' and '{DOWN}' must have the same arrays and numbers of bands, and no spinors")
@@ -71,6 +72,9 @@ def read_problem(path: Path) -> Problem:
         (*warnings, *file.lines("warnings")),
         _energies(file),
         down=spins[1] if len(spins) > 1 else None,
+        projectors=_projectors(file, lattice, states.components == 2),
+        beyond_projectors=file.attribute("beyond_projectors", "orbitals"),
+        polarisability=_polarisability(file),
     )
 
 
@@ -91,7 +95,7 @@ def _states(file: CheckedFile, group: str, lattice: Lattice, kpoints: np.ndarray
         def plane_waves(k: int, chosen: slice) -> tuple[np.ndarray, np.ndarray]:
             return series(k)[0], series(k)[1][chosen, None]
 
-        g_max, shape = np.inf, mesh.shape
+        form: Callable[..., States] = partial(MeshStates, shape=mesh.shape)
         warnings = coarse_mesh_warnings(
             file.name, mesh, lattice.volume, file.read(f"{group}/values", 0).reshape(bands, -1)
         )
@@ -104,29 +108,25 @@ def _states(file: CheckedFile, group: str, lattice: Lattice, kpoints: np.ndarray
             values = file.read(f"{group}/coefficients", k, chosen, ..., slice(0, len(lists[k])))
             return lists[k].astype(int), values.astype(complex).reshape(len(values), components, -1)
 
-        g_max, shape = max(lattice.length(k + g).max() for k, g in zip(kpoints, lists, strict=True)), None
+        g_max = max(lattice.length(k + g).max() for k, g in zip(kpoints, lists, strict=True))
+        form = partial(PlaneWaveStates, g_max=g_max)
     if has_velocities := f"{group}/velocities" in file:
         file.expect(f"{group}/velocities", count, 3, occupied, bands - occupied)
 
     def velocities(k: int, chosen: slice) -> np.ndarray:
         return file.read(f"{group}/velocities", k, slice(None), *across_gap(occupied, chosen)).astype(complex)
 
-    states = States(
+    states = form(
         name=file.name,
         kpoints=kpoints,
         energies_kn=energies_kn,
         occupied=occupied,
         plane_waves=plane_waves,
-        g_max=g_max,
         velocities=velocities if has_velocities else None,
-        mesh=shape,
         first_band=int(file.checked("orbitals/first_band", default=1)),
         unconverged=int(file.checked("orbitals/unconverged", default=0)),
-        doubt=file.attribute("doubt", "orbitals"),
+        convergence_warning=file.attribute("doubt", "orbitals"),
         absolute_energies=bool(file.checked("orbitals/absolute_energies", default=True)),
-        projectors=_projectors(file, lattice, components == 2),
-        beyond_projectors=file.attribute("beyond_projectors", "orbitals"),
-        polarisability=_polarisability(file),
         components=components,
         channel=-1 if group == DOWN else int(DOWN in file or bool(file.checked("orbitals/polarised", default=False))),
     )

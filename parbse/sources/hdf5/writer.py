@@ -14,6 +14,7 @@ from parbse.sources.hdf5.common import rows, write_crystal
 from parbse.sources.hdf5.reader import DOWN
 from parbse.sources.hdf5.screening import write_table
 from parbse.sources.problem import Problem
+from parbse.states.states import MeshStates
 from parbse.states.window import Window
 from parbse.units import HARTREE
 
@@ -26,7 +27,7 @@ def write_problem(file: h5py.File, problem: Problem, windows: list[Window], sett
     states, rpa = problem.states, settings.screening.model == "rpa"
     stored, spare = states.energies_kn.shape[1], 2 * states.components
     bands = slice(max(windows[0].bands.start - spare, 0), min(windows[0].bands.stop + spare, stored))
-    if rpa or states.channel or states.projectors is not None:
+    if rpa or states.channel or problem.projectors is not None:
         bands = slice(0, stored)
     write_crystal(file.create_group("crystal"), problem.lattice, problem.symmetry)
     file.update(
@@ -47,13 +48,13 @@ def write_problem(file: h5py.File, problem: Problem, windows: list[Window], sett
         _write_orbitals(file.require_group(name), channel, bands)
     if states.channel and problem.down is None:
         file["orbitals/polarised"] = True
-    remarks = {"doubt": states.doubt, "beyond_projectors": states.beyond_projectors}
+    remarks = {"doubt": states.convergence_warning, "beyond_projectors": problem.beyond_projectors}
     file["orbitals"].attrs.update({name: text for name, text in remarks.items() if text})
-    if problem.warnings and states.mesh is None:  # a coarse mesh is seen again on reading
+    if problem.warnings and not isinstance(states, MeshStates):  # a coarse mesh is seen again on reading
         file.attrs["warnings"] = "\n".join(problem.warnings)
-    if states.projectors is not None:
-        file["projectors/kinds"] = states.projectors.kinds
-        for kind, species in enumerate(states.projectors.species):
+    if problem.projectors is not None:
+        file["projectors/kinds"] = problem.projectors.kinds
+        for kind, species in enumerate(problem.projectors.species):
             file["projectors"].create_group(str(kind)).update(_arrays(species))
     if (table := problem.energies) is not None and table.kohn_sham is not None:
         file.create_group("quasiparticles").update(_arrays(table))
@@ -74,8 +75,9 @@ def _write_orbitals(group: h5py.Group, problem: Problem, bands: slice) -> None:
     states = problem.states
     count, size = len(states.kpoints), bands.stop - bands.start
     group.update(energies=states.energies_kn[:, bands], occupied=states.occupied - bands.start)
-    if states.mesh is not None:
-        mesh, values = Mesh(states.mesh), rows(group, "values", np.complex64, count, size, *states.mesh)
+    if isinstance(states, MeshStates):
+        mesh = Mesh(states.shape)
+        values = rows(group, "values", np.complex64, count, size, *states.shape)
         for k in range(count):
             u_nar = mesh.synthesise(*states.plane_waves(k, bands)) / np.sqrt(problem.lattice.volume)
             values[k] = u_nar.reshape(values.shape[1:])

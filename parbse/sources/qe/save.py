@@ -17,7 +17,7 @@ from parbse.sources.problem import Problem
 from parbse.sources.qe.schema import NAME, Run, read_run
 from parbse.sources.qe.upf import read_upf
 from parbse.sources.qe.wavefunctions import check_files, orbital_paths, read_plane_waves
-from parbse.states.states import States
+from parbse.states.states import PlaneWaveStates, States
 
 STEMS = {0: "wfc", 1: "wfcup", -1: "wfcdw"}
 
@@ -44,7 +44,7 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         per_band, plane_waves = 2 // (run.components * len(channels)), partial(read_plane_waves, run, paths[spin])
         bands = (run.energies_skn[spin], run.occupations_skn[spin], run.weights_k)
         occupied = occupied_bands(name, electrons_s[spin], *bands, ("nbnd", "degauss"), per_band)
-        return States(
+        return PlaneWaveStates(
             name=name,
             kpoints=kpoints,
             energies_kn=run.energies_skn[spin],
@@ -53,8 +53,6 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
             g_max=run.g_max,
             velocities=lambda k, some: projectors.velocities(kpoints[k], *plane_waves(k, some), occupied - some.start),
             unconverged=buffer_bands or 0,
-            projectors=projectors,
-            beyond_projectors=run.beyond_projectors,
             components=run.components,
             channel=channels[spin],
         )
@@ -70,6 +68,8 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         symmetry=run.symmetry.for_spinors(lattice) if run.components == 2 else run.symmetry,
         states=spins[0],
         down=spins[1] if len(spins) > 1 else None,
+        projectors=projectors,
+        beyond_projectors=run.beyond_projectors,
         electrons=run.electrons,
         screening=None,
         defaults=default_window(*spins) | {"screening.model": "rpa"},

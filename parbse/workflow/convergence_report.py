@@ -9,6 +9,7 @@ from parbse.accuracy.patch import lost_binding, rim_energy
 from parbse.kpoints.patch import Patch
 from parbse.output.result import Excitons
 from parbse.parallel.monitor import Monitor
+from parbse.states.states import InterpolatedStates
 from parbse.system.distributed import DistributedSystem
 from parbse.units import BOHR, HARTREE
 from parbse.workflow.spectrum import SpectrumStage
@@ -43,10 +44,11 @@ def lowest_profile(system: DistributedSystem, excitons: Excitons | None) -> Prof
 def kpoints_summary(
     system: DistributedSystem, spectrum: SpectrumStage, excitons: Excitons, profile: Profile | None, monitor: Monitor
 ) -> dict[str, Any]:
-    grid, expansion = system.grid, system.problem.states.expansion
+    grid = system.grid
+    states = system.problem.states
     summary: dict[str, Any] = {"grid_error": None, "made_bands": None, "patch": None}
-    if expansion is not None:
-        summary["made_bands"] = {"basis": len(expansion.functions_mag), "error_eV": expansion.error * HARTREE}
+    if isinstance(states, InterpolatedStates):
+        summary["made_bands"] = {"basis": len(states.functions_mag), "error_eV": states.energy_error * HARTREE}
     valid_below = np.inf
     if isinstance(grid, Patch) and grid.size < grid.whole.size:
         valid_below, lost = rim_energy(system, grid) * HARTREE, None
