@@ -135,12 +135,12 @@ def test_doubtful_bands_that_cannot_be_tested_get_a_warning(gaas, tmp_path):
 
 
 @pytest.mark.parametrize(("value", "buffer", "doubted"), [(-101, 2, True), (-30, 3, False), (1, 1, False)])
-def test_the_buffer_is_read_from_the_input_text(tiny, tmp_path, value, buffer, doubted):
+def test_the_buffer_is_read_from_the_input_text(tiny, tmp_path, value, buffer, warned):
     with netcdf_file(tiny["source"]["wavefunctions"], mmap=False) as old, h5py.File(tmp_path / "WFK.nc", "w") as new:
         new.update({name: variable.data for name, variable in old.variables.items()})
         new["input_string"] = np.frombuffer(f"nband 10 nbdbuf {value}".encode(), "S1")
     states = system_of(tiny, source__wavefunctions=tmp_path / "WFK.nc", bands__conduction=3).problem.states
-    assert (states.unconverged, states.convergence_warning is not None) == (buffer, doubted)
+    assert (states.unconverged, states.convergence_warning is not None) == (buffer, warned)
 
 
 @pytest.mark.parametrize("factor", [-1, 1.3])

@@ -35,8 +35,10 @@ def silicon():
 def test_made_bands_are_those_of_pw(silicon, data):
     reference = json.loads((data / "qe" / "silicon_bands.json").read_text())
     system = system_of(silicon, kernel__interaction="independent", bands__scissor=0, kpoints__grid=reference["grid"])
-    made_kn = system.energies_kn[system.grid.index(np.array(reference["kpoints"]))]
-    assert np.abs(made_kn - reference["energies"]).max() < 2 * system.problem.states.energy_error < 0.005 / HARTREE
+    interpolated_kn = system.energies_kn[system.grid.index(np.array(reference["kpoints"]))]
+    assert (
+        np.abs(interpolated_kn - reference["energies"]).max() < 2 * system.problem.states.energy_error < 0.005 / HARTREE
+    )
     assert np.ptp(system.energies_kn[0, 1:4]) == 0  # the level at Γ
 
 
@@ -131,8 +133,8 @@ def test_parabolic_bands_on_a_patch_give_hydrogens_ground_state(tmp_path):
     assert any("rim" in text for text in narrow.summary["warnings"])
     lost = RYDBERG - narrow.excitons.binding_energy[0]
     assert lost / 2 < narrow.summary["patch"]["lost_binding_eV"] < 2 * lost
-    rim = 0.1 * HARTREE + 6.2**2 * RYDBERG
-    assert rim - 0.2 < wide.summary["patch"]["valid_below_eV"] < rim
+    boundary = 0.1 * HARTREE + 6.2**2 * RYDBERG
+    assert boundary - 0.2 < wide.summary["patch"]["valid_below_eV"] < boundary
 
 
 def test_a_patch_away_from_the_gap_is_warned_of(data):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parbse.accuracy.vectors import Probes
+from parbse.accuracy.vectors import TestVectors
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
@@ -15,7 +15,7 @@ class CutLevelsMatter(Exception):
 
 
 def check_cut_levels(
-    whole: DistributedSystem, hamiltonian: Hamiltonian, probes: list[Probes], tolerance: float
+    whole: DistributedSystem, hamiltonian: Hamiltonian, test_vectors: list[TestVectors], tolerance: float
 ) -> None:
     """A compact exciton spreads over the whole zone, and misses even a few high transitions.
 
@@ -28,7 +28,7 @@ def check_cut_levels(
     # To second order Σ |X|² (D - E) over the missing transitions, with X from the k-points next to them.
     losses = [
         (np.abs(each.space.expand(low_n).ravel()[entries]) ** 2 * shares) @ np.abs(above_i[missing] - energy)
-        for each in probes
+        for each in test_vectors
         for low_n, energy in zip(each.low_sn, each.energies, strict=False)
     ]
     thinning = len(whole.cut) / whole.dimension * system.dimension / len(system.cut)

@@ -20,7 +20,7 @@ SINGLE_POINTS = 0.9  # of roughness
 
 
 @dataclass(frozen=True, eq=False)
-class Echo:
+class FiniteSizeError:
     """The sum over a grid is the integral, plus its Fourier components at the supercell's vectors T.
 
     The grid cannot give those, but it gives them at T/λ. By stationary phase, the component at T with a broadening η

@@ -8,17 +8,17 @@ from parbse.system.system import System
 SHELL = 0.8  # of the radius
 
 
-def rim_energy(system: System, patch: Patch) -> float:
+def boundary_energy(system: System, patch: Patch) -> float:
     """About the lowest transition that the patch leaves out, in Ha."""
     lattice, stored, lowest_k = system.lattice, system.problem.as_stored, system.lowest_k
     steps_sx = patch.nearest_steps(lattice)
-    rim_k = np.any([patch.index(patch.points + step) < 0 for step in (*steps_sx, *-steps_sx)], axis=0)
+    boundary_k = np.any([patch.index(patch.points + step) < 0 for step in (*steps_sx, *-steps_sx)], axis=0)
 
     # Other valleys are known only from the source's own points, and without the corrections.
     correction = lowest_k.min() - system.kohn_sham_gap_k.min()
     distance_k = np.min([lattice.length(lattice.shortest(stored.states.kpoints - k)) for k in patch.centres_vx], axis=0)
     elsewhere_k = stored.gap_k[distance_k > patch.radius] + correction
-    return float(min(lowest_k[rim_k].min(initial=lowest_k.max()), elsewhere_k.min(initial=np.inf)))
+    return float(min(lowest_k[boundary_k].min(initial=lowest_k.max()), elsewhere_k.min(initial=np.inf)))
 
 
 def lost_binding(patch: Patch, weight_k: np.ndarray, mean_k: np.ndarray, energy: float) -> float:

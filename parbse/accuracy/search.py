@@ -10,10 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parbse.accuracy.cut_levels import check_cut_levels
-from parbse.accuracy.probes import MARGIN
 from parbse.accuracy.sizes import Fits, Sizes, sizes_of
 from parbse.accuracy.subgrid import on_subgrid
-from parbse.accuracy.vectors import Probed, Probes, lowest
+from parbse.accuracy.vectors import MARGIN, TestedSpace, TestVectors, lowest
 from parbse.hamiltonian.build import build, fit_kinds, precision
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space
@@ -64,13 +63,16 @@ class PointSearch:
         self._settings, self._system, self._comm = settings, system, comm
         self._affords, self._require = affords, require
         self._fits, self._tolerance = Fits(settings, system, comm), settings.isdf.tolerance / HARTREE
-        self._probes: list[Probes] = []
+        self._test_vectors: list[TestVectors] = []
         self._measured: dict[tuple[bytes, ...], Measured] = {}
         self._built: tuple[tuple[bytes, ...], Hamiltonian] | None = None
         self.matvecs = 0  # with Hamiltonians that were tried and dropped
 
     def run(
-        self, probed: Callable[[DistributedSystem], list[Probed]], progress: Progress, after_try: Callable[[], None]
+        self,
+        tested: Callable[[DistributedSystem], list[TestedSpace]],
+        progress: Progress,
+        after_iteration: Callable[[], None],
     ) -> Fitted:
         """Goes on from `progress`, and keeps it up to date."""
         settings, system, comm = self._settings, self._system, self._comm
@@ -80,8 +82,8 @@ class PointSearch:
             self._require(given)
         with comm.monitor.stage("estimate"):
             self._trial = on_subgrid(system, comm)
-            self._probed = probed(self._trial)
-            fits, error = self._as_given() if given else self._search(progress, after_try)
+            self._tested = tested(self._trial)
+            fits, error = self._as_given() if given else self._search(progress, after_iteration)
         if self._trial is not system:
             self._drop()
             return Fitted(build(settings, system, fits, comm), fits, error, {})
@@ -92,7 +94,7 @@ class PointSearch:
         self._require(sizes_of(fits))
         return fits, self._estimate(fits, self._fewer(sizes_of(fits), FEWER))
 
-    def _search(self, progress: Progress, after_try: Callable[[], None]) -> tuple[dict[str, Fit], float]:
+    def _search(self, progress: Progress, after_iteration: Callable[[], None]) -> tuple[dict[str, Fit], float]:
         if progress.operations != (operations := len(self._system.used_symmetry.rotations)):
             progress.operations, progress.sizes, progress.tried, progress.errors = operations, self._start(), [], []
         while True:
@@ -109,7 +111,7 @@ class PointSearch:
             if len(errors) - best > STALLED or (more := self._grown(sizes, other, errors[-1])) == sizes:
                 return self._fits.rated(self._fits.of(tried[best])), errors[best]
             progress.sizes, progress.tried, progress.errors = more, tried, errors
-            after_try()
+            after_iteration()
 
     def _start(self) -> Sizes:
         """The guess is made again on the sample that the first one calls for."""
@@ -130,14 +132,14 @@ class PointSearch:
         return sizes | {kind: more[kind] for kind, move in moves.items() if move >= GUILTY * max(moves.values())}
 
     def _estimate(self, fits: dict[str, Fit], other: Sizes) -> float:
-        if not self._probes:
+        if not self._test_vectors:
             rows, columns = (len(fits[kind]) if kind in fits else 0 for kind in ("vv", "cc"))
             rough = self._fits.of(self._fewer(sizes_of(fits), 2)) if rows * columns > CHEAP_PAIRS else fits
-            hamiltonian, bright = self._hamiltonian(rough), sum(each.dipole is not None for each in self._probed)
-            found = [Probes.of(hamiltonian, each, bright) for each in self._probed]
-            self._probes = lowest(found, [each.copies for each in self._probed])
+            hamiltonian, bright = self._hamiltonian(rough), sum(each.dipole is not None for each in self._tested)
+            found = [TestVectors.of(hamiltonian, each, bright) for each in self._tested]
+            self._test_vectors = lowest(found, [each.copies for each in self._tested])
             self._guesses = {each.space: each.low_sn for each in found if len(each.low_sn)}
-            check_cut_levels(self._system, hamiltonian, self._probes, self._tolerance)
+            check_cut_levels(self._system, hamiltonian, self._test_vectors, self._tolerance)
         error = self._distance(self._measure(self._fits.of(other)), self._measure(fits))
         error = max(error, float(np.finfo(precision(self._settings)).eps * self._system.gap))  # where both are exact
         self._comm.monitor.say(
@@ -148,12 +150,12 @@ class PointSearch:
     def _distance(self, first: Measured, second: Measured) -> float:
         """A run without excitons is judged by its peaks alone, so they get the margin."""
         margin = 1 if self._settings.excitons.count else MARGIN
-        return margin * self._comm.bcast(max(map(Probes.distance, self._probes, first, second), default=0.0))
+        return margin * self._comm.bcast(max(map(TestVectors.distance, self._test_vectors, first, second), default=0.0))
 
     def _measure(self, fits: dict[str, Fit]) -> Measured:
         if (key := _key(fits)) not in self._measured:
             hamiltonian = self._hamiltonian(fits)
-            self._measured[key] = [each.measure(hamiltonian) for each in self._probes]
+            self._measured[key] = [each.measure(hamiltonian) for each in self._test_vectors]
         return self._measured[key]
 
     def _hamiltonian(self, fits: dict[str, Fit]) -> Hamiltonian:

@@ -14,11 +14,11 @@ SPECIAL = 6  # sides keep these factors, and so the corners and edges of the zon
 
 def growing_grids(crystal: GroundState, first: Shape | None) -> Iterator[Shape]:
     if crystal.can_interpolate:
-        return _made(crystal.grid.shape, first or crystal.grid.shape)
+        return _interpolated(crystal.grid.shape, first or crystal.grid.shape)
     return (part for part in _parts(crystal) if math.prod(part) >= math.prod(first or ()))
 
 
-def _made(stored: Shape, first: Shape) -> Iterator[Shape]:
+def _interpolated(stored: Shape, first: Shape) -> Iterator[Shape]:
     from scipy.fft import next_fast_len
 
     common = math.gcd(*(side for side in first if side > 1))

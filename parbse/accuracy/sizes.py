@@ -17,7 +17,10 @@ Sizes = dict[str, int]
 
 FIRST_GUESS = 12  # tolerances; the fit's own error measure overstates the error of energies about this much
 EXCHANGE_MARGIN = 2  # free exchange points cost little in a product, so they are not spared
-ORBIT_POWER, MOST_WORTH = 0.7, 9  # an orbit does the work of as many free points as this power of its size, up to that
+ORBIT_POWER, MOST_EQUIVALENT_RANK = (
+    0.7,
+    9,
+)  # an orbit does the work of as many free points as this power of its size, up to that
 
 
 class Fits:
@@ -53,7 +56,7 @@ class Fits:
                 count = self._isdf.points[_key(kind)]
                 if self.in_orbits(kind):
                     fit = fitter.orbit_fit(self._rounded(kind, fitter.orbits_for(count)))
-                    fits[kind] = replace(fit, worth=min(count, len(fit)))
+                    fits[kind] = replace(fit, equivalent_rank=min(count, len(fit)))
                 else:
                     fits[kind] = fitter.fit(count)
         return fits
@@ -76,7 +79,7 @@ class Fits:
     def reserve(self, sizes: Sizes) -> None:
         with self._monitor.stage("fit"):
             for kind, size in sizes.items():
-                self._fitters[kind].reserve(round(size * self._worth(kind)))
+                self._fitters[kind].reserve(round(size * self._equivalent_rank(kind)))
 
     def of(self, sizes: Sizes) -> dict[str, Fit]:
         with self._monitor.stage("fit"):
@@ -89,7 +92,9 @@ class Fits:
         """With the worth of their orbits."""
         with self._monitor.stage("fit"):
             return fits | {
-                kind: replace(fit, worth=min(self._fitters[kind].worth_of(len(fit.wedge_m)), len(fit)))
+                kind: replace(
+                    fit, equivalent_rank=min(self._fitters[kind].equivalent_rank_of(len(fit.wedge_m)), len(fit))
+                )
                 for kind, fit in fits.items()
                 if self.in_orbits(kind)
             }
@@ -99,17 +104,21 @@ class Fits:
 
     def scaled(self, sizes: Sizes, factor: float) -> Sizes:
         """Rounded up, and within the largest sample."""
-        most = {kind: self._rounded(kind, CAPACITIES[-1] / self._worth(kind)) for kind in sizes}
+        most = {kind: self._rounded(kind, CAPACITIES[-1] / self._equivalent_rank(kind)) for kind in sizes}
         return {kind: min(self._rounded(kind, size * factor), most[kind]) for kind, size in sizes.items()}
 
     def in_orbits(self, kind: str) -> bool:
         return self._system.representation is not None and kind != self._columns
 
-    def _worth(self, kind: str) -> float:
-        return min(len(self._system.used_symmetry.rotations) ** ORBIT_POWER, MOST_WORTH) if self.in_orbits(kind) else 1
+    def _equivalent_rank(self, kind: str) -> float:
+        return (
+            min(len(self._system.used_symmetry.rotations) ** ORBIT_POWER, MOST_EQUIVALENT_RANK)
+            if self.in_orbits(kind)
+            else 1
+        )
 
     def _size(self, kind: str, count: int) -> int:
-        return self._rounded(kind, count / self._worth(kind))
+        return self._rounded(kind, count / self._equivalent_rank(kind))
 
     def _rounded(self, kind: str, size: float) -> int:
         """The rows fill their lanes, which costs nothing. So does the exchange, which would often be content with two

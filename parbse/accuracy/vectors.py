@@ -21,7 +21,7 @@ KRYLOV_STEPS = 16
 ITERATIONS, RESIDUAL = 5, 0.02 / HARTREE  # probes need only be roughly right
 
 
-class Probed(NamedTuple):
+class TestedSpace(NamedTuple):
     """A space, for how many spaces of excitons it stands, and its dipole if it is bright."""
 
     space: Space
@@ -30,7 +30,7 @@ class Probed(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Probes:
+class TestVectors:
     """Each rank holds its entries of the vectors."""
 
     space: Space
@@ -39,30 +39,30 @@ class Probes:
     energies: np.ndarray  # of both, in that order
 
     @classmethod
-    def of(cls, hamiltonian: Hamiltonian, probed: Probed, bright: int) -> "Probes":
+    def of(cls, hamiltonian: Hamiltonian, tested: TestedSpace, bright: int) -> "TestVectors":
         """So many `bright` spaces share the peaks."""
-        space, operator = probed.space, as_operator(hamiltonian.on(probed.space), coupled=False)
+        space, operator = tested.space, as_operator(hamiltonian.on(tested.space), coupled=False)
         low_energies, low_sn = peak_energies, peaks_sn = (
             np.zeros(0),
             np.zeros((0, len(operator.diagonal)), operator.dtype),
         )
-        if probed.copies:
+        if tested.copies:
             count = min(LOW_STATES, 2 + LOW_STATES * space.dimension // hamiltonian.system.dimension)
             for states in islice(davidson.iterate(operator, count, RESIDUAL, None), ITERATIONS):
                 low_energies, low_sn = states.energies, states.x_sn
-        if probed.dipole is not None:
-            peak_energies, peaks_sn = _peaks(operator, probed.dipole, -(-PEAKS // bright))
+        if tested.dipole is not None:
+            peak_energies, peaks_sn = _peaks(operator, tested.dipole, -(-PEAKS // bright))
         return cls(space, low_sn.copy(), peaks_sn, np.concatenate([low_energies, peak_energies]))
 
     def measure(self, hamiltonian: Hamiltonian) -> np.ndarray:
         """The Hamiltonian between the probes, with B folded in to second order."""
-        operator, probes_sn = as_operator(hamiltonian.on(self.space)), np.vstack([self.low_sn, self.peaks_sn])
-        matrix = np.empty((len(probes_sn),) * 2, operator.dtype)
-        for index, probe in enumerate(hamiltonian.comm.monitor.track(list(probes_sn))):
-            matrix[index] = probes_sn @ operator.resonant(probe).conj()
+        operator, vectors_sn = as_operator(hamiltonian.on(self.space)), np.vstack([self.low_sn, self.peaks_sn])
+        matrix = np.empty((len(vectors_sn),) * 2, operator.dtype)
+        for index, vector in enumerate(hamiltonian.comm.monitor.track(list(vectors_sn))):
+            matrix[index] = vectors_sn @ operator.resonant(vector).conj()
             if operator.coupling is not None:
                 denominator = np.abs(operator.diagonal) + abs(self.energies[index])
-                matrix[index, index] -= np.sum(np.abs(operator.coupling(probe)) ** 2 / denominator)
+                matrix[index, index] -= np.sum(np.abs(operator.coupling(vector)) ** 2 / denominator)
         return operator.total(matrix)
 
     def distance(self, first: np.ndarray, second: np.ndarray) -> float:
@@ -76,14 +76,14 @@ class Probes:
         return float(max(MARGIN * np.abs(moves).max(initial=0), peaks, MIXTURE * np.linalg.norm(change, 2)))
 
 
-def lowest(probes: list[Probes], copies: list[int]) -> list[Probes]:
+def lowest(test_vectors: list[TestVectors], copies: list[int]) -> list[TestVectors]:
     """Without the excitons that are not among the lowest of all spaces. Rough ones may be out of order."""
-    energies = [np.repeat(each.energies[: len(each.low_sn)], n) for each, n in zip(probes, copies, strict=True)]
+    energies = [np.repeat(each.energies[: len(each.low_sn)], n) for each, n in zip(test_vectors, copies, strict=True)]
     top = np.sort(np.concatenate(energies))[:LOW_STATES][-1] + RESIDUAL
-    counts = [np.count_nonzero(each.energies[: len(each.low_sn)] <= top) for each in probes]
+    counts = [np.count_nonzero(each.energies[: len(each.low_sn)] <= top) for each in test_vectors]
     return [
         replace(each, low_sn=each.low_sn[:count], energies=np.delete(each.energies, slice(count, len(each.low_sn))))
-        for each, count in zip(probes, counts, strict=True)
+        for each, count in zip(test_vectors, counts, strict=True)
         if count or len(each.peaks_sn)
     ]
 

@@ -1,7 +1,7 @@
 """Interpolation points and the least-squares Θ = Z C* (C C*)⁻¹ for one kind of band pair."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,14 +27,15 @@ class Fit:
     z_error: float  # the paper's ‖Z - ΘC‖ / ‖Z‖, on the sampled products
     # Set if the points are whole orbits: at one point of each, the orbit's size over the group's, and else 0.
     share_m: np.ndarray | None = None
-    worth: int | None = None  # the number of free points that would be as good
+    # The number of freely chosen points that would fit as well.
+    equivalent_rank: int | None = field(default=None, metadata={"stored_as": "worth"})
 
     def __len__(self) -> int:
         return len(self.points_m)
 
     @property
     def count(self) -> int:
-        return self.worth or len(self)
+        return self.equivalent_rank or len(self)
 
     @property
     def wedge_m(self) -> np.ndarray:
@@ -101,7 +102,7 @@ class Fitter:
         points_m = moments.candidates_c[np.concatenate(orbits)]
         return Fit(points_m, moments.vectors_gx, theta_gm, float(z_error), share_m)
 
-    def worth_of(self, orbits: int) -> int:
+    def equivalent_rank_of(self, orbits: int) -> int:
         """How many free points are as good."""
         return self.count_for(float(_errors(self._moments, self._orbit_factor().explained_t[orbits - 1])[0]))
 

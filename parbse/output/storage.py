@@ -5,7 +5,7 @@ import io
 import json
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -86,7 +86,7 @@ def write_fields(group: h5py.Group, record: Any, without: Collection[str] = ()) 
     for field in fields(record):
         if (value := getattr(record, field.name)) is not None and field.name not in without:
             # A checksum, so that a damaged file is noticed rather than resumed.
-            group.create_dataset(field.name, data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
+            group.create_dataset(_stored_name(field), data=value, fletcher32=bool(np.ndim(value) and np.size(value)))
 
 
 def read_fields(group: h5py.Group, record: type[T], without: Collection[str] = ()) -> T:
@@ -96,7 +96,12 @@ def read_fields(group: h5py.Group, record: type[T], without: Collection[str] = (
     for name, dataset in datasets.items():
         if CHECKSUM in dataset.attrs:
             verify(dataset, Spread.whole(values[name]).checksum())
-    return record(**{field.name: values.get(field.name) for field in fields(record)})  # type: ignore[arg-type]
+    return record(**{field.name: values.get(_stored_name(field)) for field in fields(record)})  # type: ignore[arg-type]
+
+
+def _stored_name(field: Field[Any]) -> str:
+    """Return a field's name in files, which stays as it was released if the field is renamed."""
+    return str(field.metadata.get("stored_as", field.name))
 
 
 def write_result(file: h5py.File, result: Result) -> None:

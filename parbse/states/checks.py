@@ -9,7 +9,7 @@ from parbse.states.products import overlaps
 from parbse.states.window import Window
 from parbse.units import HARTREE
 
-TESTED_POINTS, TESTED_IN_DOUBT = 4, 24
+TESTED_POINTS, TESTED_IF_UNCONVERGED = 4, 24
 PARTNERS = 5  # bands on each side of the window, which complete a level that it cuts
 LARGEST_SPLITTING = 0.005 / HARTREE
 UNPAIRED = 0.01  # electrons
@@ -33,7 +33,7 @@ def _check_eigenstates(crystal: Crystal, window: Window) -> list[str]:
     first = max(window.bands.start - PARTNERS, 0)
     trusted = slice(first, min(states.trusted, window.bands.stop + PARTNERS))
     order = np.argsort(-fixes_ks.sum(axis=1), kind="stable")[
-        : TESTED_IN_DOUBT if states.convergence_warning else TESTED_POINTS
+        : TESTED_IF_UNCONVERGED if states.convergence_warning else TESTED_POINTS
     ]
     tested = order[fixes_ks[order].sum(axis=1) > 1]
     for k in tested:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -49,8 +49,9 @@ class Crystal:
         )
 
     @property
-    def as_stored(self) -> "Crystal":
-        return self.origin or self
+    def as_stored(self) -> Self:
+        """The crystal on its source's own grid."""
+        return cast(Self, self.origin or self)
 
     @cached_property
     def unfolding(self) -> Unfolding:

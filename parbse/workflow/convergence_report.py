@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parbse.accuracy.grid import exciton_error
-from parbse.accuracy.patch import lost_binding, rim_energy
+from parbse.accuracy.patch import boundary_energy, lost_binding
 from parbse.kpoints.patch import Patch
 from parbse.output.result import Excitons
 from parbse.parallel.monitor import Monitor
@@ -17,7 +17,7 @@ from parbse.workflow.spectrum import SpectrumStage
 SAME_ENERGY = 0.002  # eV; one member of such a level would be arbitrary
 TRUSTED_SPECTRUM = 0.05
 TRUSTED_BINDING, TRUSTED_ENERGY = 0.1, 0.02  # an exciton's error must be below that share, and below that many eV
-RIM_WARNING = 0.05  # of the binding energy
+BOUNDARY_WARNING = 0.05  # of the binding energy
 
 
 class Profile(NamedTuple):
@@ -51,10 +51,10 @@ def kpoints_summary(
         summary["made_bands"] = {"basis": len(states.functions_mag), "error_eV": states.energy_error * HARTREE}
     valid_below = np.inf
     if isinstance(grid, Patch) and grid.size < grid.whole.size:
-        valid_below, lost = rim_energy(system, grid) * HARTREE, None
+        valid_below, lost = boundary_energy(system, grid) * HARTREE, None
         if profile is not None and system.direct:
             lost = lost_binding(grid, *profile, excitons.energy[0] / HARTREE) * HARTREE
-            if lost > RIM_WARNING * abs(excitons.binding_energy[0]):
+            if lost > BOUNDARY_WARNING * abs(excitons.binding_energy[0]):
                 monitor.warn(
                     f"the lowest exciton reaches the patch's rim, and may lack {1000 * lost:.2g} meV of its binding. "
                     f"Raise kpoints.patch.radius from {grid.radius / BOHR:.3g} 1/Angstrom."

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from parbse.accuracy.cut_levels import CutLevelsMatter
-from parbse.accuracy.grid import Echo
+from parbse.accuracy.grid import FiniteSizeError
 from parbse.accuracy.search import PointSearch
 from parbse.accuracy.sizes import sizes_of
-from parbse.accuracy.vectors import Probed
+from parbse.accuracy.vectors import TestedSpace
 from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
 from parbse.hamiltonian.build import build, precision
@@ -131,7 +131,7 @@ class Job:
         if state.fits is not None:
             return build(settings, system, state.fits, comm)
         search = PointSearch(settings, system, comm, partial(affords, settings, comm), require)
-        fitted = search.run(self._probed, state.search, self._note_progress)
+        fitted = search.run(self._tested, state.search, self._note_progress)
         state.fits, state.error_estimate, self._guesses = fitted.fits, fitted.error, fitted.guesses
         self._effort.matvecs += search.matvecs
         return fitted.hamiltonian
@@ -158,7 +158,9 @@ class Job:
             if self._dipoles_xn is None:
                 self._dipoles_xn = dipoles(system, comm)
                 state.transitions = Transitions.binned(energies_n, self._dipoles_xn, comm)
-                state.echo = Echo(system.grid, system.lattice).transitions(energies_n, self._dipoles_xn, ks, comm)
+                state.finite_size = FiniteSizeError(system.grid, system.lattice).transitions(
+                    energies_n, self._dipoles_xn, ks, comm
+                )
             if system.representation and len(system.cut):
                 left_n = system.representation.left_out(ks).ravel()
                 free_n = energies_n[left_n] - system.head_shift
@@ -167,7 +169,7 @@ class Job:
     def _solve_with_symmetry(self) -> SpectrumStage:
         """Not if the stored fit was made without it, as an earlier release's was."""
         state, comm, plain = self.state, self.comm, self.system
-        if state.fits is None or any(fit.worth for fit in state.fits.values()):
+        if state.fits is None or any(fit.equivalent_rank for fit in state.fits.values()):
             system, note = with_symmetry(plain, self.settings, comm)
             if note:
                 comm.monitor.say(f"  {note}")
@@ -180,7 +182,7 @@ class Job:
                 state.left_out = None
         return self._solve(plain)
 
-    def _probed(self, system: DistributedSystem) -> list[Probed]:
+    def _tested(self, system: DistributedSystem) -> list[TestedSpace]:
         """The spaces that the usual polarisations reach, and if excitons are wanted, the dark ones too."""
         spaces, dipoles_xn = self._spaces, self._dipoles_xn
         if system is not self.system:
@@ -196,8 +198,8 @@ class Job:
         copies = dict.fromkeys(bright, 1)
         if self.settings.excitons.count:
             copies = {space: len(cosets) for space, cosets in spaces.all()}
-        probed = (Probed(space, copies.get(space, 0), bright.get(space)) for space in copies | bright)
-        return [each for each in probed if each.space.dimension]
+        tested = (TestedSpace(space, copies.get(space, 0), bright.get(space)) for space in copies | bright)
+        return [each for each in tested if each.space.dimension]
 
     def _screening(self, plan: Plan, problem: Problem, dense: KGrid | None) -> DielectricTable:
         series = self._series
@@ -222,7 +224,7 @@ class Job:
         count = min(max(wanted.count, int(unproven)), system.size)
         excitons_left, directions = comm.bcast((stored < count, spectrum.unfinished))
         if not (excitons_left or directions):
-            if state.echo is None:  # an earlier release's result
+            if state.finite_size is None:  # an earlier release's result
                 self._read_dipoles()
             return spectrum
         hamiltonian = self.hamiltonian()

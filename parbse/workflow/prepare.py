@@ -85,10 +85,10 @@ def prepare(
     exchange, direct, table = settings.kernel.exchange, settings.kernel.direct and screened, stored.screening
     plan = Plan.of(stored, settings.screening) if settings.screening.model == "rpa" and direct else None
 
-    problem, window, energies_kn, grid_doubts = on_grid(settings, stored, grid, windows, interpolator, comm)
+    problem, window, energies_kn, band_grid_warnings = on_grid(settings, stored, grid, windows, interpolator, comm)
     states = problem.states
     settings = _with_spectrum_range(settings, float(window.gap_k(energies_kn).min()) * HARTREE)
-    for warning in (*problem.warnings, *band_warnings, *vacuum_warnings, *grid_doubts):
+    for warning in (*problem.warnings, *band_warnings, *vacuum_warnings, *band_grid_warnings):
         comm.monitor.warn(warning)
 
     if settings.screening.model == "rpa":

@@ -140,7 +140,7 @@ def result(
         **screening_summary(system),
         "symmetry_operations": len(system.representation or [1]),
         "points": points,
-        "orbits": {kind: len(fit.wedge_m) for kind, fit in fits.items() if fit.worth},
+        "orbits": {kind: len(fit.wedge_m) for kind, fit in fits.items() if fit.equivalent_rank},
         "z_error": {kind: fit.z_error for kind, fit in fits.items()},
         "error_estimate_eV": error,
         "lanczos_steps": spectrum.steps(),

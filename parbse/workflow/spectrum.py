@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from parbse import limits
-from parbse.accuracy.grid import Echo
+from parbse.accuracy.grid import FiniteSizeError
 from parbse.input.settings import Spectrum
 from parbse.output.polarisation import OFF_DIAGONAL, Components, Vector
 from parbse.output.result import Excitons
@@ -86,9 +86,12 @@ class SpectrumStage:
 
     def grid_error(self, excitons: Excitons, exciton_error: float, shift_error: float, below: float) -> float:
         """Of eps2 up to an energy, relative to its norm: the echo, and shifts of bound excitons and of all. In eV."""
-        assert self._state.echo is not None
+        assert self._state.finite_size is not None
         system, z = self._system, self._checked_z[: max(2, np.count_nonzero(self._checked_z.real * HARTREE <= below))]
-        echo_xxz, responses = Echo(system.grid, system.lattice).response(self._state.echo, z), self._responses(z)
+        finite_size_xxz, responses = (
+            FiniteSizeError(system.grid, system.lattice).response(self._state.finite_size, z),
+            self._responses(z),
+        )
         shifted = self._responses(z + shift_error / HARTREE) if shift_error else responses
         bound_s = excitons.binding_energy > 0
         slope_sz = (excitons.energy[bound_s, None] - z * HARTREE) ** -2.0
@@ -96,7 +99,11 @@ class SpectrumStage:
         errors = [
             np.linalg.norm(
                 np.imag(
-                    [np.tensordot(tensor, echo_xxz), np.diagonal(tensor) @ moved_xz, shifted[label] - responses[label]]
+                    [
+                        np.tensordot(tensor, finite_size_xxz),
+                        np.diagonal(tensor) @ moved_xz,
+                        shifted[label] - responses[label],
+                    ]
                 )
             )
             / max(np.linalg.norm(responses[label].imag), 1e-6 * max(map(np.linalg.norm, responses.values())), 1e-300)

@@ -32,7 +32,7 @@ class State:
     search: Progress = field(default_factory=Progress)  # until there are fits
     error_estimate: float = 0.0  # Ha
     transitions: Transitions | None = None
-    echo: Transitions | None = None  # for the error of the k-grid
+    finite_size: Transitions | None = None  # for the error of the k-grid
     left_out: Transitions | None = None  # those that no chain holds
     chains: dict[Vector, Chain] = field(default_factory=dict)
     chain_rows: dict[Vector, Rows] = field(default_factory=dict)
@@ -50,7 +50,11 @@ class State:
             file.create_group("fit", track_order=True).attrs["error_estimate"] = self.error_estimate
             for kind, fit in self.fits.items():
                 write_fields(file["fit"].create_group(kind), fit)
-        for name, binned in (("transitions", self.transitions), ("echo", self.echo), ("left_out", self.left_out)):
+        for name, binned in (
+            ("transitions", self.transitions),
+            ("echo", self.finite_size),
+            ("left_out", self.left_out),
+        ):
             if binned is not None:
                 write_fields(file.create_group(name), binned)
         lanczos = file.create_group("lanczos", track_order=True)
@@ -111,7 +115,7 @@ class State:
         if "fit" in file:
             state.fits = {kind: read_fields(group, Fit) for kind, group in file["fit"].items()}
             state.error_estimate = float(file["fit"].attrs["error_estimate"])
-        state.transitions, state.echo, state.left_out = (
+        state.transitions, state.finite_size, state.left_out = (
             read_fields(file[name], Transitions) if name in file else None
             for name in ("transitions", "echo", "left_out")
         )
