@@ -11,7 +11,6 @@ from parbse.coulomb.bare import Coulomb
 from parbse.crystal.lattice import Lattice
 from parbse.crystal.vacuum import Material
 from parbse.kpoints.grid import KGrid
-from parbse.states.crystal import Crystal
 from parbse.units import HARTREE
 
 TURN = Rotation.from_rotvec([0.4, -0.9, 0.7]).as_matrix()
@@ -99,7 +98,7 @@ def ring(count, radius, cell):
 )
 def test_vacuum_is_recognised(cell, positions, periodic):
     lattice = Lattice(np.array(cell, float), np.array(positions, float) % 1)
-    found = Material.of(Crystal(lattice, KGrid((1, 1, 1)), None, None, 2)).periodic
+    found = Material.of_atoms(lattice).periodic
     assert Coulomb(lattice, found).same_as(Coulomb(lattice, np.array(periodic)))
 
 

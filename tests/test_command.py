@@ -46,7 +46,7 @@ def test_every_unit_is_convolved_by_one_hand(crews, slabs):
     assert np.all(covered == layout.ways)
 
 
-@pytest.mark.parametrize(("ranks", "crew"), [(2, 2), (4, 2)])
+@pytest.mark.parametrize(("ranks", "shared"), [(2, 2), (4, 2)])
 @pytest.mark.slow
 def test_the_loads_behind_the_projection(tmp_path, ranks, shared):
     settings = ["--set=isdf.points={vv=20,cc=48,vc=32}", "--set=spectrum.lanczos_steps=2", "--set=excitons.count=0"]

@@ -134,7 +134,7 @@ def test_doubtful_bands_that_cannot_be_tested_get_a_warning(gaas, tmp_path):
         assert warned(solve(case, kernel__interaction="independent"), "may be unconverged")
 
 
-@pytest.mark.parametrize(("value", "buffer", "doubted"), [(-101, 2, True), (-30, 3, False), (1, 1, False)])
+@pytest.mark.parametrize(("value", "buffer", "warned"), [(-101, 2, True), (-30, 3, False), (1, 1, False)])
 def test_the_buffer_is_read_from_the_input_text(tiny, tmp_path, value, buffer, warned):
     with netcdf_file(tiny["source"]["wavefunctions"], mmap=False) as old, h5py.File(tmp_path / "WFK.nc", "w") as new:
         new.update({name: variable.data for name, variable in old.variables.items()})

@@ -12,9 +12,9 @@ from support.references import yambo_reference
 import parbse
 from parbse import InputError, cli
 from parbse.hamiltonian import direct
+from parbse.hamiltonian.dipoles import dipoles
 from parbse.output.weights import Level, excited
 from parbse.parallel.communicator import Communicator
-from parbse.system.dipoles import dipoles
 
 MODEL = {"screening__model": "bulk", "screening__dielectric_constant": 12}
 

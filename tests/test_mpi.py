@@ -111,7 +111,7 @@ def test_made_kpoints_do_not_depend_on_the_rank_count(data, region):
 
 
 @pytest.mark.parametrize(
-    ("crew", "overrides"),
+    ("shared", "overrides"),
     [
         (None, {"isdf__symmetry": False, "kernel__momentum": [0, 0.5, 0], "kernel__long_range_exchange": True}),
         ("64", {"isdf__symmetry": False, "isdf__points": {"vv": 2, "cc": 8, "vc": 8}}),  # all share one FFT

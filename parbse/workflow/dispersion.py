@@ -10,6 +10,7 @@ import numpy as np
 from parbse.coulomb.bare import Coulomb
 from parbse.errors import InputError
 from parbse.hamiltonian.build import precision
+from parbse.hamiltonian.dipoles import dipoles, direction_of
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Spaces
 from parbse.input.settings import Settings
@@ -19,7 +20,6 @@ from parbse.output import dispersion as files
 from parbse.parallel.communicator import Communicator
 from parbse.sources.opening import data_files
 from parbse.states.transfers import Transfers
-from parbse.system.dipoles import dipoles, direction_of
 from parbse.units import HARTREE
 from parbse.workflow.excitons import solve_excitons
 from parbse.workflow.identity import digest, fingerprint

@@ -16,6 +16,7 @@ from parbse.accuracy.vectors import TestedSpace
 from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
 from parbse.hamiltonian.build import build, precision
+from parbse.hamiltonian.dipoles import dipoles, direction_of
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space, Spaces
 from parbse.input.settings import Settings
@@ -31,7 +32,6 @@ from parbse.response.transitions import Transitions
 from parbse.solvers.adapter import as_operator
 from parbse.sources.opening import data_files
 from parbse.sources.problem import Problem
-from parbse.system.dipoles import dipoles, direction_of
 from parbse.system.distributed import DistributedSystem
 from parbse.system.momenta import Momenta
 from parbse.system.symmetry import with_symmetry
