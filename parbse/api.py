@@ -18,7 +18,9 @@ from parbse.parallel.communicator import Communicator
 from parbse.parallel.launch import check_launcher, threads_are_chosen
 from parbse.units import HARTREE
 from parbse.workflow.convert import convert_problem
-from parbse.workflow.job import Job
+from parbse.workflow.job import Job, opened_store, run_job
+from parbse.workflow.pipeline import Pipeline
+from parbse.workflow.stages.ground_state import ground_state_stage
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -44,8 +46,7 @@ def run(
     try:
         with _working(ranks):
             folder = None if output is None else Path(output).expanduser()
-            job = Job(read_input(input, overrides), ranks, folder, fresh)
-            return job.with_amplitudes(job.run())
+            return run_job(read_input(input, overrides), ranks, folder, fresh, amplitudes=True)
     finally:
         ranks.close()
 
@@ -76,7 +77,9 @@ def linear_operator(
 
     ranks = _communicator(comm, quiet)
     with _working(ranks):
-        job = Job(read_input(input, overrides), ranks).prepare()
+        keys = read_input(input, overrides)
+        store = opened_store(keys, None, False, ranks)
+        job = Job(Pipeline(ground_state_stage(keys, ranks), ranks, store), store)
         hamiltonian = job.with_long_range(job.hamiltonian())
 
     def product(vector: np.ndarray) -> np.ndarray:

@@ -202,9 +202,9 @@ def _dispatch(arguments: argparse.Namespace, comm: "Communicator") -> None:
     keys = comm.from_root(lambda: read_input(arguments.input, dict(map(parse_override, arguments.set))))
     folder = getattr(arguments, "output", None) or Path(f"{arguments.input.stem}.out")
     if arguments.command == "run":
-        from parbse.workflow.job import Job
+        from parbse.workflow.job import run_job
 
-        Job(keys, comm, folder, arguments.fresh).run()
+        run_job(keys, comm, folder, arguments.fresh)
     elif arguments.command == "converge":
         from parbse.workflow.converge import Goal, converge
 

@@ -24,7 +24,7 @@ from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
 from parbse.kpoints.grid import KGrid
 from parbse.parallel.communicator import Communicator
-from parbse.workflow.prepare import prepare
+from parbse.workflow.pipeline import prepare
 from parbse.workflow.resources import demand
 
 STEPS = 9

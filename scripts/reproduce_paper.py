@@ -22,7 +22,7 @@ from parbse.sources.model1d import Model1D
 from parbse.sources.tables import read_measured
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
-from parbse.workflow.prepare import prepare
+from parbse.workflow.pipeline import prepare
 
 Rows = Iterator[tuple[Any, ...]]
 

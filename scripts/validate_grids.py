@@ -28,7 +28,7 @@ from parbse.parallel.communicator import Communicator
 from parbse.states.states import InterpolatedStates
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
-from parbse.workflow.prepare import prepare
+from parbse.workflow.pipeline import prepare
 
 Rows = Iterator[tuple[Any, ...]]
 

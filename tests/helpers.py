@@ -10,7 +10,9 @@ from parbse.hamiltonian.dense import dense_kernels
 from parbse.input.reader import read_input
 from parbse.parallel.communicator import Communicator
 from parbse.units import HARTREE
-from parbse.workflow.prepare import prepare
+from parbse.workflow.pipeline import prepare
+from parbse.workflow.released import released_fingerprints
+from parbse.workflow.stages.ground_state import ground_state_stage
 
 # Taken before MPI adds its own variables, which would confuse the jobs that tests start.
 ENVIRONMENT = os.environ | {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
@@ -126,3 +128,13 @@ def spin_case(data, name):
         "screening": {"cutoff": "1.5 Ha"},
         "spectrum": {"broadening": 0.3},
     }
+
+
+def as_released(folder, case, revision, **overrides):
+    """Make a folder's result look as if parbse 1.0 had stored it, at one of its revisions."""
+    request = ground_state_stage(read_input(case, keys(overrides)), Communicator())
+    with h5py.File(folder / "result.h5", "a") as file:
+        del file.attrs["stages"]
+        file.attrs["fingerprint"] = released_fingerprints(request)[0]
+        if revision > 1:
+            file.attrs["revision"] = revision

@@ -5,7 +5,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from helpers import command, converted, exact, fault, solve, system_of
+from helpers import as_released, command, converted, exact, fault, solve, system_of
 from scipy.io import netcdf_file
 from support.harness import write_input
 
@@ -167,8 +167,7 @@ def test_the_first_releases_results_resume_only_if_they_are_right(data, tmp_path
     overrides = {**QUICK, "isdf__points": {"vv": 8, "cc": 8, "vc": 8}, **overrides}
     solve(fault(data, name), tmp_path, **overrides)
     assert solve(fault(data, name), tmp_path, **overrides).summary["matvecs"] == 0
-    with h5py.File(tmp_path / "result.h5", "a") as file:
-        del file.attrs["revision"]
+    as_released(tmp_path, fault(data, name), 1, **overrides)
     result = solve(fault(data, name), tmp_path, **overrides)
     assert (result.summary["matvecs"] == 0, warned(result, "computed anew")) == (resumed, not resumed)
 
@@ -177,8 +176,7 @@ def test_the_first_releases_results_resume_only_if_they_are_right(data, tmp_path
 def test_the_first_releases_result_on_a_half_shifted_grid_is_computed_anew(data, tiny, tmp_path):
     tiny["source"]["wavefunctions"] = data / "runs" / "half_shift_WFK.nc"
     assert solve(tiny, tmp_path).excitons.energy == pytest.approx(exact(tiny).excitons.energy, abs=0.005)
-    with h5py.File(tmp_path / "result.h5", "a") as file:
-        del file.attrs["revision"]
+    as_released(tmp_path, tiny, 1)
     assert warned(solve(tiny, tmp_path, spectrum__lanczos_steps=2), "shifted by half a step")
 
 

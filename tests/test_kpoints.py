@@ -18,7 +18,7 @@ from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
 from parbse.parallel.communicator import Communicator
 from parbse.units import HARTREE
-from parbse.workflow.prepare import prepare
+from parbse.workflow.pipeline import prepare
 
 MODEL = {"screening__model": "bulk", "screening__dielectric_constant": 12}
 

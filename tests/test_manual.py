@@ -17,7 +17,7 @@ from parbse.output import plots
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = (
     "parallel input crystal kpoints states dft coulomb response screening gw sources system isdf hamiltonian solvers "
-    "accuracy output workflow api cli"
+    "accuracy output observables workflow api cli"
 )
 
 

@@ -130,15 +130,19 @@ def test_a_full_disk_leaves_finished_results_whole(rough, tmp_path):
 
 
 @pytest.mark.slow
-def test_another_broadening_needs_no_matvec(gaas, tmp_path):
+def test_a_wider_broadening_needs_no_matvec_and_a_narrower_one_goes_on(gaas, tmp_path):
     solve(gaas, tmp_path)
     changed = {"spectrum__broadening": 0.3, "spectrum__range": [1, 6]}
     wider = solve(gaas, tmp_path, **changed)
     assert wider.summary["matvecs"] == 0
     assert max(errors(wider, solve(gaas, **changed))) < 0.1
-    narrower = solve(gaas, tmp_path, spectrum__broadening=0.02)
-    assert narrower.summary["matvecs"] == 0
-    assert any("too few" in warning for warning in narrower.summary["warnings"])
+    stored = len(h5py.File(tmp_path / "result.h5")["lanczos/0/alpha"])
+    held = solve(gaas, tmp_path, spectrum__broadening=0.02, spectrum__lanczos_steps=stored, spectrum__directions=["x"])
+    assert held.summary["matvecs"] == 0
+    assert any("too few" in warning for warning in held.summary["warnings"])
+    narrower, straight = (solve(gaas, folder, spectrum__broadening=0.05) for folder in (tmp_path, None))
+    assert 0 < narrower.summary["matvecs"] < sum(straight.summary["lanczos_steps"])
+    assert max(errors(narrower, straight)) < 0.1
 
 
 @pytest.mark.slow

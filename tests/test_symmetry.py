@@ -12,7 +12,7 @@ from parbse.hamiltonian.spaces import Spaces
 from parbse.input.reader import read_input
 from parbse.parallel.communicator import Communicator
 from parbse.system.symmetry import with_symmetry
-from parbse.workflow.prepare import prepare
+from parbse.workflow.pipeline import prepare
 
 MODEL = {"screening": {"dielectric_constant": 12, "cutoff": "2 Ha"}}
 OPERATIONS = {"plain": 48, "full zone": 48, "half shift": 12, "sheet": 12, "made": 48, "patch": 48}

@@ -47,6 +47,7 @@ class Fitted:
     fits: dict[str, Fit]
     error: float  # Ha
     guesses: dict[Space, np.ndarray]  # this rank's entries of the approximate lowest excitons
+    matvecs: int = 0  # with Hamiltonians that were tested and dropped
 
 
 class PointSearch:
@@ -66,7 +67,7 @@ class PointSearch:
         self._test_vectors: list[TestVectors] = []
         self._measured: dict[tuple[bytes, ...], Measured] = {}
         self._built: tuple[tuple[bytes, ...], Hamiltonian] | None = None
-        self.matvecs = 0  # with Hamiltonians that were tried and dropped
+        self._matvecs = 0
 
     def run(
         self,
@@ -86,8 +87,8 @@ class PointSearch:
             fits, error = self._as_given() if given else self._search(progress, after_iteration)
         if self._trial is not system:
             self._drop()
-            return Fitted(build(settings, system, fits, comm), fits, error, {})
-        return Fitted(self._hamiltonian(fits), fits, error, self._guesses)
+            return Fitted(build(settings, system, fits, comm), fits, error, {}, self._matvecs)
+        return Fitted(self._hamiltonian(fits), fits, error, self._guesses, self._matvecs)
 
     def _as_given(self) -> tuple[dict[str, Fit], float]:
         fits = self._fits.as_given()
@@ -166,7 +167,7 @@ class PointSearch:
         return self._built[1]
 
     def _drop(self) -> None:
-        self.matvecs += len(self._built[1].seconds[False]) if self._built else 0
+        self._matvecs += len(self._built[1].seconds[False]) if self._built else 0
         self._built = None
 
     @staticmethod

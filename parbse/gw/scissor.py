@@ -2,11 +2,26 @@
 
 import numpy as np
 
-from parbse.states.window import Window
+from parbse.errors import InputError
+from parbse.input.settings import Bands
+from parbse.states.window import ZERO_GAP, Window
+from parbse.units import HARTREE
 
 
-def corrected(energies_kn: np.ndarray, window: Window, scissor: float, stretch: tuple[float, float]) -> np.ndarray:
-    """Stretch the valence and conduction bands away from their edges, then open the gap by `scissor`."""
-    valence, conduction = energies_kn[:, window.v], energies_kn[:, window.c]
-    top, bottom = valence.max(), conduction.min()
-    return np.hstack([top + stretch[0] * (valence - top), scissor + bottom + stretch[1] * (conduction - bottom)])
+def corrected(chosen: Bands, window: Window, energies_kn: np.ndarray) -> np.ndarray:
+    """Stretch the valence and conduction bands away from their edges, then open the gap by the scissor."""
+    valence_kv = energies_kn[:, window.v]
+    conduction_kc = energies_kn[:, window.c]
+    top = valence_kv.max()
+    bottom = conduction_kc.min()
+    valence_kv = top + chosen.valence_stretch * (valence_kv - top)
+    conduction_kc = chosen.scissor / HARTREE + bottom + chosen.conduction_stretch * (conduction_kc - bottom)
+    energies_kn = np.hstack([valence_kv, conduction_kc])
+    if np.abs(energies_kn).max() > 1e6:
+        raise InputError("the quasiparticle energies exceed a million Hartree. Check the keys of [bands].")
+    if (gap := window.gap_k(energies_kn).min()) < -ZERO_GAP:
+        raise InputError(
+            f"the quasiparticle energies put an empty band {-gap * HARTREE:.3f} eV below an occupied one. "
+            "Check bands.scissor and bands.energies."
+        )
+    return energies_kn

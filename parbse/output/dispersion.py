@@ -3,7 +3,6 @@
 import csv
 import json
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from itertools import groupby
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 
 from parbse.kpoints.path import Stop
 from parbse.output.result import Excitons
-from parbse.output.storage import LaterFormat
+from parbse.output.storage import check_version
 from parbse.parallel.files import atomically
 
 if TYPE_CHECKING:
@@ -27,6 +26,8 @@ Point = dict[str, Any]
 
 @dataclass
 class Record:
+    """The excitons at every momentum that has been solved, for one input."""
+
     fingerprint: str
     format_version: int = VERSION
     error_estimate_eV: float = 0.0
@@ -34,22 +35,22 @@ class Record:
     points: dict[str, Point] = field(default_factory=dict)
 
     @classmethod
-    def resumed(cls, folder: Path, fingerprint: str, fresh: bool) -> "Record":
-        """An empty one, unless the folder has a sound one for the same physics."""
-        with suppress(FileNotFoundError, ValueError, TypeError, KeyError):
-            stored = json.loads((folder / RECORD).read_text())
-            if stored["format_version"] > VERSION:
-                raise LaterFormat(f"{folder / RECORD} was written by a later parbse than this one. Upgrade parbse.")
-            if stored["fingerprint"] == fingerprint and not fresh:
-                return cls(**stored)
-        return cls(fingerprint)
+    def read(cls, path: Path) -> "Record | None":
+        """Return the record in a file, or None if that is damaged."""
+        try:
+            stored = json.loads(path.read_text())
+            check_version(path, stored["format_version"], VERSION)
+            return cls(**stored)
+        except (ValueError, TypeError, KeyError):
+            return None
 
-    def save(self, folder: Path) -> None:
-        with atomically(folder / RECORD) as (draft,):
+    def save(self, path: Path) -> None:
+        with atomically(path) as (draft,):
             draft.write_text(json.dumps(asdict(self), indent=1) + "\n")
 
 
 def name_of(momentum: np.ndarray, heading: np.ndarray | None) -> str:
+    """Return the key of a momentum in a record. At Q = 0 it includes the direction from which that is approached."""
     name = str((momentum.round(8) + 0.0).tolist())
     if heading is None:
         return name
@@ -81,7 +82,8 @@ def figure(path: Sequence[Stop], points: Sequence[Point]) -> "Figure":
     from matplotlib.figure import Figure
 
     result = Figure(figsize=(7, 4.6), layout="constrained")
-    axes, distance_p = result.add_subplot(), np.array([stop.distance for stop in path])
+    axes = result.add_subplot()
+    distance_p = np.array([stop.distance for stop in path])
     energy_ps, binding_ps = (np.array([point[name] for point in points]) for name in ("energy_eV", "binding_energy_eV"))
     edge_p = (energy_ps + binding_ps)[:, 0]
     edge_near = edge_p.min() - energy_ps.max() <= np.ptp(energy_ps)  # or it would flatten the bands

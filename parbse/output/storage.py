@@ -64,18 +64,23 @@ def creating(path: Path, kind: str, version: int = VERSION) -> Iterator[h5py.Fil
                 raise OSError(raw.error.errno, raw.error.strerror, str(path.parent))
 
 
+def check_version(path: Path, found: int, known: int) -> None:
+    """Refuse a file whose format is later than the last that this release knows."""
+    if found > known:
+        raise LaterFormat(f"{path} was written by a later parbse than this one. Upgrade parbse.")
+
+
 @contextmanager
 def reading(path: Path, kind: str, version: int = VERSION) -> Iterator[h5py.File]:
     try:
         with open_hdf5(path) as file:
             if file.attrs.get("format") != kind:
                 raise InputError(f"{path} is not a {kind} file. Check the path.")
-            if file.attrs["format_version"] > version:
-                raise LaterFormat(f"{path} was written by a later parbse than this one. Upgrade parbse.")
+            check_version(path, file.attrs["format_version"], version)
             yield file
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Give the output folder of a finished run.") from None
-    except (OSError, KeyError, TypeError, RuntimeError) as error:
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EIO, errno.ESTALE):
             raise  # the file system is at fault, and the file may be sound
         raise InputError(f"{path} is damaged ({error}). Run the calculation again.") from None

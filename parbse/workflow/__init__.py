@@ -1,1 +1,1 @@
-"""A job from its input file to its results."""
+"""The stages of a calculation, the store that keeps them, and the commands. There is no physics here."""

@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,6 @@ from parbse.accuracy.series import growing_grids
 from parbse.crystal.lattice import Shape
 from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
-from parbse.input.settings import Settings
 from parbse.kpoints.grid import FINEST
 from parbse.output import convergence
 from parbse.output.convergence import Row
@@ -23,9 +20,12 @@ from parbse.output.polarisation import OFF_DIAGONAL
 from parbse.output.result import Result
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.files import atomically
+from parbse.parallel.monitor import Monitor
 from parbse.sources.opening import open_problem
-from parbse.workflow.folder import Folder
-from parbse.workflow.job import Job, Series
+from parbse.workflow.job import Job, opened_store
+from parbse.workflow.pipeline import Pipeline
+from parbse.workflow.publish import draw
+from parbse.workflow.stages.ground_state import ground_state_stage
 
 UNRESOLVED = 0.8  # an exciton whose error is this share of its binding is far from fitting into any whole grid
 
@@ -38,38 +38,29 @@ class Goal:
 
 
 def converge(keys: Mapping[str, Any], goal: Goal, output: Path, fresh: bool, comm: Communicator) -> None:
-    monitor, results, rows = comm.monitor, list[Result](), list[Row]()
-    with ExitStack() as stack:
-
-        @cache
-        def folder() -> Folder | None:
-            if not comm.is_root:
-                return None
-            opened = Folder(output, Settings.from_keys(keys).checkpoint.interval, comm)
-            stack.callback(opened.close)
-            return opened
-
-        series, ending = (
-            Series(Interpolator(comm), folder, fresh),
-            "there is no finer grid within --largest, or in the source",
-        )
+    """Run on growing grids until the goal is met. Each has a folder in `output`, which holds their screening."""
+    monitor = comm.monitor
+    interpolator = Interpolator(comm)
+    results: list[Result] = []
+    rows: list[Row] = []
+    ending = "there is no finer grid within --largest, or in the source"
+    with opened_store(keys, output, fresh, comm) as shared:
         for grid in _grids(keys, goal):
             monitor.restart()
-            job = Job({**keys, "kpoints.grid": grid}, comm, output / "x".join(map(str, grid)), fresh, series)
             try:
-                with comm.together():
-                    result = job.run()
+                with opened_store(keys, output / "x".join(map(str, grid)), fresh, comm) as own, comm.together():
+                    request = ground_state_stage({**keys, "kpoints.grid": grid}, comm)
+                    result = Job(Pipeline(request, comm, shared, interpolator), own).run()
             except InputError as refusal:
                 if not results:
                     raise
                 ending = f"the next grid was refused: {refusal}"
                 break
-            series.fresh = False
             results.append(result)
             rows.append(_row(results, rows))
             spectrum_met, exciton_met = _met(rows[-1], goal)
-            if (opened := folder()) is not None:
-                _publish(opened, rows, results, spectrum_met and exciton_met)
+            if comm.is_root:
+                _publish(shared.open(), rows, results, spectrum_met and exciton_met, monitor)
             monitor.say(f"\n{convergence.table_text(rows)}\n")
             if spectrum_met and (exciton_met or _unresolved(result)):
                 ending = "it is so wide that it sits on single k-points. Solve for it with kpoints.patch"
@@ -156,8 +147,8 @@ def _unresolved(result: Result) -> bool:
     return not result.summary["patch"] and error > UNRESOLVED * abs(result.excitons.binding_energy[0])
 
 
-def _publish(folder: Folder, rows: list[Row], results: list[Result], converged: bool) -> None:
-    with atomically(folder.path / "convergence.csv", folder.path / "convergence.json") as (table, summary):
+def _publish(folder: Path, rows: list[Row], results: list[Result], converged: bool, monitor: Monitor) -> None:
+    with atomically(folder / "convergence.csv", folder / "convergence.json") as (table, summary):
         convergence.write_table(table, rows)
         convergence.write_summary(summary, rows, converged)
-    folder.draw("convergence.png", lambda: convergence.convergence_figure(rows, results))
+    draw(folder / "convergence.png", lambda: convergence.convergence_figure(rows, results), monitor)

@@ -13,7 +13,7 @@ from parbse.sources.hdf5.reader import FORMAT, VERSION
 from parbse.sources.hdf5.writer import write_problem
 from parbse.sources.opening import data_files, open_problem
 from parbse.states.window import choose_windows
-from parbse.workflow.prepare import with_defaults
+from parbse.workflow.stages.ground_state import with_defaults
 
 
 def convert_problem(keys: Mapping[str, Any], target: Path) -> None:

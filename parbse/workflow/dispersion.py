@@ -1,6 +1,6 @@
 """`parbse dispersion`: the lowest excitons along a path of momenta, all from one W̃."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,92 +16,124 @@ from parbse.hamiltonian.spaces import Spaces
 from parbse.input.settings import Settings
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.path import Stop, stops
+from parbse.observables.excitons import FoundExcitons, solve_excitons
 from parbse.output import dispersion as files
 from parbse.parallel.communicator import Communicator
-from parbse.sources.opening import data_files
 from parbse.states.transfers import Transfers
 from parbse.units import HARTREE
-from parbse.workflow.excitons import solve_excitons
-from parbse.workflow.identity import digest, fingerprint
-from parbse.workflow.job import Job
-from parbse.workflow.state import State
+from parbse.workflow.checkpoint import CHECKPOINT
+from parbse.workflow.digests import digest, stage_digests
+from parbse.workflow.job import Job, opened_store
+from parbse.workflow.pipeline import Pipeline
+from parbse.workflow.publish import draw
+from parbse.workflow.released import LAST_REVISION, correction_since, released_fingerprints
+from parbse.workflow.stages.ground_state import ground_state_stage
+from parbse.workflow.store import Store, StoredFile
+
+RECORD = StoredFile(files.RECORD, "parbse-dispersion", files.VERSION)
+FIT = StoredFile("dispersion-checkpoint.h5", CHECKPOINT.format)
 
 
 def dispersion(
     keys: Mapping[str, Any], text: str | None, most: int, output: Path, fresh: bool, comm: Communicator
 ) -> None:
-    """Every finished momentum is saved, and serves any later path through it."""
+    """Solve along the path in `text`, with at most so many points on each line.
+
+    Every finished momentum is saved, and serves any later path through it.
+    """
     if keys.get("excitons.count") == 0:
         raise InputError("a dispersion needs some excitons. Raise excitons.count.")
-    path, job = list[Stop](), Job(keys, comm, output, fresh)
+    path: list[Stop] = []
 
     def momenta(grid: KGrid, coulomb: Coulomb) -> np.ndarray:
         path.extend(comm.from_root(lambda: stops(text, grid, coulomb.lattice, coulomb.periodic, most)))
         return coulomb.lattice.shortest(np.array([stop.momentum for stop in path]))
 
-    try:
-        with comm.together():
-            _along(path, job.prepare(momenta), fresh)
-    finally:
-        if job.folder is not None:
-            job.folder.close()
+    with opened_store(keys, output, fresh, comm) as store:
+        pipeline = Pipeline(ground_state_stage(keys, comm, momenta), comm, store)
+        job = Job(pipeline, store, FIT)
+        record, place = comm.from_root(lambda: _resumed(pipeline, store))
+
+        def save() -> None:
+            if comm.is_root:
+                with store.saving(place, "the dispersion"):
+                    record.save(place)
+
+        with job.saved_on_failure():
+            points = _along(path, job, record, save)
+        if record.error_estimate_eV > job.settings.isdf.tolerance and job.settings.isdf.points is None:
+            comm.monitor.warn(
+                f"THE TOLERANCE WAS NOT REACHED: the error estimate is {1000 * record.error_estimate_eV:.3g} meV."
+            )
+        if comm.is_root:
+            record.warnings = comm.monitor.warnings
+            save()
+            files.write_table(output, path, points)
+            store.promote(RECORD)
+            store.remove(FIT)
+            draw(output / files.PICTURE, lambda: files.figure(path, points), comm.monitor)
+    comm.monitor.say(f"  the table and the plot are in {output}")
 
 
-def _along(path: list[Stop], job: Job, fresh: bool) -> None:
-    comm, settings, system, folder = job.comm, job.settings, job.system, job.open_folder()
-    assert folder is not None
-    long_range = system.exchange and settings.kernel.long_range_exchange is not False
+def _resumed(pipeline: Pipeline, store: Store) -> tuple[files.Record, Path]:
+    """Return the stored record for this input or else an empty one, and where it is kept."""
+    request = pipeline.request
+    wanted = request.settings.excitons
+    # A momentum's excitons do not depend on the rest of the path.
+    physics = stage_digests(replace(request, momenta=np.zeros((1, 3))))["excitons"]
+    digests = [digest([physics, wanted.count, wanted.residual, request.settings.kernel.long_range_exchange is False])]
+    if not correction_since(LAST_REVISION, request, pipeline.system):
+        released = released_fingerprints(request, [pipeline.system.interaction.lowered])
+        digests += [digest([[each, wanted.count, wanted.residual], []]) for each in released]
+    place = store.place(RECORD, digests)
+    assert place is not None
+    stored = files.Record.read(place) if store.offers(place) else None
+    return replace(stored, fingerprint=digests[0]) if stored else files.Record(digests[0]), place
 
-    def identity() -> str:
-        physics = fingerprint(settings, data_files(settings, system.problem), system.interaction.lowered)
-        return digest([physics, settings.excitons.count, settings.excitons.residual], [])
 
-    record = comm.from_root(lambda: files.Record.resumed(folder.path, identity(), fresh))
-    hamiltonian, transfers, names = None, Transfers(system.problem, system.orbitals), []
+def _along(path: list[Stop], job: Job, record: files.Record, save: Callable[[], None]) -> list[files.Point]:
+    """Return the excitons at each stop. Those that the record lacks are solved for, added to it and saved."""
+    system = job.system
+    long_range = system.exchange and job.settings.kernel.long_range_exchange is not False
+    transfers = Transfers(system.problem, system.orbitals)
+    hamiltonian = None
+    points = []
     for stop, momentum in zip(path, system.momenta, strict=True):
         # At Q = 0 in the bulk, the long-range term stays, and depends on the way there.
         directed = long_range and (momentum.any() or system.interaction.coulomb.dimension == 3)
         heading = direction_of(momentum if momentum.any() else np.array(stop.heading), system) if directed else None
-        names.append(name := files.name_of(momentum, None if momentum.any() else heading))
-        if name in record.points:
-            continue
-        if hamiltonian is None:
-            hamiltonian = job.hamiltonian()
-            record.error_estimate_eV = max(record.error_estimate_eV, job.state.error_estimate * HARTREE)
-        hamiltonian = hamiltonian.at(replace(system, momentum=momentum))
-        record.points[name] = found = _solved(hamiltonian, settings, heading, transfers)
-        comm.monitor.say(
-            f"  Q = {np.round(stop.momentum, 4).tolist()}: lowest exciton at {found['energy_eV'][0]:.4f} eV"
-        )
-        if comm.is_root:
-            with folder.saving("the dispersion"):
-                record.save(folder.path)
-    if record.error_estimate_eV > settings.isdf.tolerance and settings.isdf.points is None:
-        comm.monitor.warn(
-            f"THE TOLERANCE WAS NOT REACHED: the error estimate is {1000 * record.error_estimate_eV:.3g} meV."
-        )
-    if comm.is_root:
-        record.warnings, points = comm.monitor.warnings, [record.points[name] for name in names]
-        record.save(folder.path)
-        files.write_table(folder.path, path, points)
-        folder.draw(files.PICTURE, lambda: files.figure(path, points))
-    comm.monitor.say(f"  the table and the plot are in {folder.path}")
+        name = files.name_of(momentum, None if momentum.any() else heading)
+        if name not in record.points:
+            hamiltonian = (hamiltonian or job.hamiltonian()).at(replace(system, momentum=momentum))
+            assert job.state.fit is not None
+            record.error_estimate_eV = max(record.error_estimate_eV, job.state.fit.error * HARTREE)
+            record.points[name] = _solved(hamiltonian, job.settings, heading, transfers)
+            lowest = record.points[name]["energy_eV"][0]
+            job.comm.monitor.say(f"  Q = {np.round(stop.momentum, 4).tolist()}: lowest exciton at {lowest:.4f} eV")
+            save()
+        points.append(record.points[name])
+    return points
 
 
 def _solved(
     hamiltonian: Hamiltonian, settings: Settings, heading: np.ndarray | None, transfers: Transfers
 ) -> files.Point:
-    system, comm, state, wanted = hamiltonian.system, hamiltonian.comm, State(), settings.excitons
+    """Return the lowest excitons at the Hamiltonian's momentum, with the long-range exchange along `heading`."""
+    system = hamiltonian.system
+    comm = hamiltonian.comm
+    wanted = settings.excitons
+    found = FoundExcitons()
     with comm.monitor.stage("dipoles"):
         dipoles_xn = dipoles(system, comm, transfers)
     if heading is not None:
         hamiltonian = hamiltonian.with_long_range(heading @ dipoles_xn)
     with comm.monitor.stage("excitons"):
-        spaces, count = Spaces(system, precision(settings), comm), min(wanted.count, system.size)
-        solve_excitons(hamiltonian, spaces, count, wanted.residual, dipoles_xn, {}, state, lambda _: None)
-    assert state.excitons is not None
-    if state.excitons.residual.max() > wanted.residual:
+        spaces = Spaces(system, precision(settings), comm)
+        count = min(wanted.count, system.size)
+        solve_excitons(hamiltonian, spaces, count, wanted.residual, dipoles_xn, {}, found, lambda _: None)
+    assert found.excitons is not None
+    if found.excitons.residual.max() > wanted.residual:
         comm.monitor.warn(
             f"the excitons at Q = {system.momentum.round(4).tolist()} did not converge. Raise excitons.residual."
         )
-    return files.point_of(state.excitons)
+    return files.point_of(found.excitons)

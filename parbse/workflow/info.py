@@ -16,9 +16,9 @@ from parbse.response.plan import Plan
 from parbse.states.states import InterpolatedStates
 from parbse.system.symmetry import with_symmetry
 from parbse.units import HARTREE
-from parbse.workflow.prepare import prepare
-from parbse.workflow.report import description
+from parbse.workflow.pipeline import prepare
 from parbse.workflow.resources import BASE, demand
+from parbse.workflow.stages.results import description
 
 
 def info_text(keys: Mapping[str, Any], ranks: int, hosts: int, comm: Communicator) -> str:

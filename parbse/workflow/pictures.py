@@ -1,6 +1,7 @@
 """`parbse plot`: pictures from finished runs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from parbse.crystal.lattice import Shape
 from parbse.errors import InputError
 from parbse.input.reader import Input, read_input
+from parbse.observables.convergence_report import SAME_ENERGY
 from parbse.output import plots
 from parbse.output.density import density_figure, write_cube
 from parbse.output.electron import electron_density
@@ -16,13 +18,14 @@ from parbse.output.result import Result
 from parbse.output.storage import RESULT_FORMAT, read_result, reading
 from parbse.output.weights import Level, valleys_figure, weights_figure
 from parbse.parallel.communicator import Communicator
-from parbse.sources.opening import data_files
 from parbse.sources.tables import read_measured
 from parbse.system.system import System
 from parbse.units import BOHR
-from parbse.workflow.convergence_report import SAME_ENERGY
-from parbse.workflow.identity import fingerprint
-from parbse.workflow.prepare import prepare
+from parbse.workflow.digests import stage_digests
+from parbse.workflow.pipeline import Pipeline
+from parbse.workflow.released import released_fingerprints
+from parbse.workflow.stages.ground_state import ground_state_stage
+from parbse.workflow.state import stored_digests
 
 
 def plot_spectra(
@@ -87,14 +90,18 @@ def plot_density(
 
 
 def _rebuilt_system(result_file: Path, source: Input, comm: Communicator) -> System:
-    """The orbitals that a result's amplitudes refer to."""
+    """Return a system with the orbitals that a result's amplitudes refer to."""
     try:
-        settings, system = prepare(read_input(source), comm, screened=False)
+        request = ground_state_stage(read_input(source), comm)
+        # The orbitals do not depend on W, which may be costly.
+        kernel = replace(request.settings.kernel, interaction="rpa")
+        unscreened = replace(request, settings=replace(request.settings, kernel=kernel))
+        system = Pipeline(unscreened, comm, store=None).system
     except InputError as error:
         raise InputError(f"{error} The density needs the run's data files; if they moved, use --input.") from None
     with reading(result_file, RESULT_FORMAT) as file:
-        files = data_files(settings, system.problem)
-        if file.attrs["fingerprint"] not in (fingerprint(settings, files, lowered) for lowered in (False, True)):
+        same = stored_digests(file).get("quasiparticles") == stage_digests(request)["quasiparticles"]
+        if not (same or file.attrs["fingerprint"] in released_fingerprints(request)):
             raise InputError(f"the input or its files have changed since {result_file} was made. Run parbse again.")
     return system
 

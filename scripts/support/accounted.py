@@ -7,12 +7,12 @@ from pathlib import Path
 
 from parbse.input.reader import read_input
 from parbse.parallel.communicator import Communicator
-from parbse.workflow.job import Job
-from parbse.workflow.report import usage
+from parbse.workflow.job import run_job
+from parbse.workflow.stages.results import usage
 
 if __name__ == "__main__":
     comm, (path, folder) = Communicator(), map(Path, sys.argv[1:])
     comm.monitor.costs["start"].busy_seconds = time.thread_time()
-    summary = Job(read_input(path), comm, folder, fresh=True).run().summary | usage(comm)
+    summary = run_job(read_input(path), comm, folder, fresh=True).summary | usage(comm)
     if comm.is_root:
         print(json.dumps(summary))

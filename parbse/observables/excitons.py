@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -13,18 +13,42 @@ from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space, Spaces
 from parbse.output.result import Excitons
 from parbse.output.spin import spin_shares
+from parbse.output.spread import Spread
+from parbse.parallel.communicator import Communicator
+from parbse.parallel.rows import Rows
 from parbse.solvers import davidson
 from parbse.solvers.adapter import as_operator
 from parbse.solvers.operator import not_positive_definite
 from parbse.units import HARTREE
-from parbse.workflow.state import State
 
 MOST_ITERATIONS = 200
+AMPLITUDES = ("x", "y")  # the fields of `Excitons` that are spread over the ranks
+
+
+@dataclass
+class FoundExcitons:
+    """The excitons that have been found so far, with the amplitudes at this rank's `rows` of k-points."""
+
+    excitons: Excitons | None = None
+    rows: Rows | None = None
+    residual: float = math.inf  # in eV, at which the solver came to its end
+
+    def count(self, residual: float) -> int:
+        """Return how many are converged to this residual."""
+        return 0 if self.excitons is None or self.residual > residual else len(self.excitons.energy)
+
+    def move_to(self, rows: Rows, comm: Communicator) -> None:
+        """Give this rank the amplitudes at other k-points."""
+        if self.excitons is not None and (old := self.rows) is not None and old is not rows:
+            held = {name: values for name in AMPLITUDES if (values := getattr(self.excitons, name)) is not None}
+            moved = {name: Spread(values, old).moved_to(rows, comm) for name, values in held.items()}
+            self.excitons = replace(self.excitons, **moved)
+            self.rows = rows
 
 
 @dataclass
 class _Search:
-    """In one space. Its states stand for their images under `cosets` too."""
+    """The search in one space. Its states stand for their images under `cosets` too."""
 
     hamiltonian: Hamiltonian
     cosets: list[int]
@@ -40,23 +64,25 @@ def solve_excitons(
     residual: float,
     dipoles_xn: np.ndarray,
     guesses: dict[Space, np.ndarray],
-    state: State,
+    found: FoundExcitons,
     checkpoint: Callable[[Callable[[], None]], None],
 ) -> None:
-    """Leave the excitons in the `state`. `residual` is in eV.
+    """Find the lowest `count` excitons, starting from those in `found`, and leave them there. `residual` is in eV.
 
     `checkpoint(update)` is called on all ranks after each iteration, and calls `update` if it is to save.
     """
-    comm, searches = hamiltonian.comm, []
+    comm = hamiltonian.comm
+    searches = []
     for space, cosets in spaces.all():
         own = hamiltonian.on(space)
         share = min(count, space.dimension, math.ceil(count * space.dimension / hamiltonian.system.dimension + 0.5))
-        searches.append(_Search(own, cosets, share, _stored_guesses(own, state.excitons, guesses.get(space))))
+        searches.append(_Search(own, cosets, share, _stored_guesses(own, found.excitons, guesses.get(space))))
 
     def update() -> None:
         if all(search.states for search in searches):
-            state.excitons, state.excitons_settled = _collected(searches, count, dipoles_xn), math.inf
-            state.exciton_rows = hamiltonian.system.local.rows
+            found.excitons = _collected(searches, count, dipoles_xn)
+            found.residual = math.inf
+            found.rows = hamiltonian.system.local.rows
 
     pending = searches
     try:
@@ -65,7 +91,8 @@ def solve_excitons(
                 iterations = davidson.iterate(
                     as_operator(search.hamiltonian), search.count, residual / HARTREE, search.guess_sn
                 )
-                first, worst = None, math.inf
+                first = None
+                worst = math.inf
                 for search.states in islice(iterations, MOST_ITERATIONS):
                     if search.states.energies[0] <= 0:
                         raise not_positive_definite()
@@ -78,11 +105,11 @@ def solve_excitons(
     except Interrupted:
         update()  # every rank is here, because a signal is acted on by all at once
         raise
-    state.excitons_settled = residual
+    found.residual = residual
 
 
 def _ranked(searches: list[_Search]) -> list[tuple[float, int, int, int]]:
-    """The energy of each state found, its search, its place there, and its coset."""
+    """Return, for each state found and in ascending order, its energy, its search, its place there and its coset."""
     return sorted(
         (energy, number, index, coset)
         for number, search in enumerate(searches)
@@ -92,14 +119,16 @@ def _ranked(searches: list[_Search]) -> list[tuple[float, int, int, int]]:
 
 
 def _unfinished(searches: list[_Search], count: int, residual: float) -> list[_Search]:
-    """A search whose states are all among the lowest may have missed some, and is set to go on for more."""
-    ranked, pending = _ranked(searches), []
+    """Return the searches whose states are all among the lowest. They may have missed some, so they get more."""
+    ranked = _ranked(searches)
+    pending = []
     top = ranked[count - 1][0] - residual / 100 if len(ranked) >= count else math.inf
     for search in searches:
         assert search.states is not None
         most = min(math.ceil(count / len(search.cosets)), search.hamiltonian.space.dimension)
         if search.count < most and search.states.energies[-1] < top:
-            search.count, search.guess_sn = min(most, search.count + 1 + search.count // 2), search.states.x_sn
+            search.count = min(most, search.count + 1 + search.count // 2)
+            search.guess_sn = search.states.x_sn
             pending.append(search)
     return pending
 
@@ -107,28 +136,36 @@ def _unfinished(searches: list[_Search], count: int, residual: float) -> list[_S
 def _stored_guesses(
     hamiltonian: Hamiltonian, stored: Excitons | None, otherwise: np.ndarray | None
 ) -> np.ndarray | None:
+    """Return those of the stored excitons that lie in the Hamiltonian's space, or else the other guesses."""
     if stored is None or stored.x is None:
         return otherwise
-    space, whole = hamiltonian.space, Basis(hamiltonian.system)
+    space = hamiltonian.space
+    whole = Basis(hamiltonian.system)
     x_sn = np.array([space.from_whole(whole.reduce(x_kvc)) for x_kvc in stored.x], space.dtype)
     inside_s = hamiltonian.comm.allreduce(np.sum(np.abs(x_sn) ** 2, axis=1)) > 0.25
     return x_sn[inside_s] if inside_s.any() else otherwise
 
 
 def _collected(searches: list[_Search], count: int, dipoles_xn: np.ndarray) -> Excitons:
-    """With the amplitudes at this rank's k-points. t = X† r + Y† conj(r)."""
-    system, comm, ranked = searches[0].hamiltonian.system, searches[0].hamiltonian.comm, _ranked(searches)[:count]
-    moments_sx, whole = np.zeros((len(ranked), 3), complex), Basis(system)
+    """Return the lowest excitons of all searches, with the amplitudes at this rank's k-points.
+
+    An exciton's transition moment is t = X† r + Y† conj(r).
+    """
+    system = searches[0].hamiltonian.system
+    comm = searches[0].hamiltonian.comm
+    ranked = _ranked(searches)[:count]
+    whole = Basis(system)
+    moments_sx = np.zeros((len(ranked), 3), complex)
     shape = (1 + system.coupling, len(ranked), len(system.local.ks), *system.shape[1:])
-    amplitudes_hskvc, residual_s, degeneracy_s = (
-        np.empty(shape, np.complex64),
-        np.zeros(len(ranked)),
-        np.ones(len(ranked), int),
-    )
+    amplitudes_hskvc = np.empty(shape, np.complex64)
+    residual_s = np.zeros(len(ranked))
+    degeneracy_s = np.ones(len(ranked), int)
     for s, (_, number, index, coset) in enumerate(ranked):
-        space, states = searches[number].hamiltonian.space, searches[number].states
+        space = searches[number].hamiltonian.space
+        states = searches[number].states
         assert states is not None
-        own, residual_s[s] = states.x_sn[index], states.residuals[index]
+        own = states.x_sn[index]
+        residual_s[s] = states.residuals[index]
         vectors = [space.to_whole(own, coset)]
         if states.y_sn is not None:
             vectors.append(space.to_whole(states.y_sn[index].conj(), coset).conj())
@@ -145,8 +182,10 @@ def _collected(searches: list[_Search], count: int, dipoles_xn: np.ndarray) -> E
     comm.allreduce(moments_sx)
     energy = HARTREE * np.array([entry[0] for entry in ranked])
     dipole_sx = np.sqrt(system.response_scale * HARTREE) * moments_sx
-    x, y = amplitudes_hskvc[0], amplitudes_hskvc[1] if system.coupling else None
+    x = amplitudes_hskvc[0]
+    y = amplitudes_hskvc[1] if system.coupling else None
     degeneracy = degeneracy_s if system.representation else None
     spin = spin_shares(system, x) if system.components == 2 else (None, None)
-    binding, strength = system.gap * HARTREE - energy, np.abs(dipole_sx) ** 2
+    binding = system.gap * HARTREE - energy
+    strength = np.abs(dipole_sx) ** 2
     return Excitons(energy, binding, strength, residual_s * HARTREE, x, y, degeneracy, dipole_sx, *spin)

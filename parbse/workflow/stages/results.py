@@ -1,4 +1,4 @@
-"""Putting the result and its summary together."""
+"""The last stage: the result, its summary and its warnings, all derived from the state."""
 
 import json
 import statistics
@@ -9,6 +9,8 @@ import numpy as np
 
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
+from parbse.observables.convergence_report import Profile, kpoints_summary, lowest_profile
+from parbse.observables.spectrum import DielectricFunction
 from parbse.output.optics import absorbance
 from parbse.output.result import Excitons, Result
 from parbse.output.screening import screening_summary, screening_text
@@ -20,8 +22,6 @@ from parbse.states.states import InterpolatedStates
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 from parbse.version import __version__
-from parbse.workflow.convergence_report import Profile, kpoints_summary
-from parbse.workflow.spectrum import SpectrumStage
 from parbse.workflow.state import State
 
 
@@ -33,7 +33,9 @@ class Effort:
     matvec_seconds: float = 0.0
 
     def record(self, hamiltonian: Hamiltonian, before_spectrum: int) -> None:
-        resonant, coupling = hamiltonian.seconds[False], hamiltonian.seconds[True]
+        """Count a Hamiltonian's products, and time those of the spectrum, which follow the first so many."""
+        resonant = hamiltonian.seconds[False]
+        coupling = hamiltonian.seconds[True]
         self.matvecs += len(resonant)
         self.matvec_seconds = sum(
             statistics.median(times or [0.0]) for times in (resonant[before_spectrum:] or resonant, coupling)
@@ -41,11 +43,15 @@ class Effort:
 
 
 def description(settings: Settings, system: DistributedSystem, ranks: int) -> str:
-    kernel, window = settings.kernel.interaction, system.window
+    """Return the lines with which a run says what it is about to solve."""
+    kernel = settings.kernel.interaction
+    window = system.window
     if system.filling == 1:  # singlets and triplets mix
         kernel = {"singlet": "with exchange", "triplet": "without exchange"}.get(kernel, kernel)
-    kernel += ", beyond Tamm-Dancoff" * system.coupling
-    kernel += f", at Q = {system.momentum.round(4).tolist()}" * bool(len(system.momenta) == 1 and system.momentum.any())
+    if system.coupling:
+        kernel += ", beyond Tamm-Dancoff"
+    if len(system.momenta) == 1 and system.momentum.any():
+        kernel += f", at Q = {system.momentum.round(4).tolist()}"
     bands = f"{window.valence} + {window.conduction} {'spinor bands' if _spin(system) == 'spinors' else 'bands'}"
     bands += " ({} + {} with spin up)".format(*window.up) if window.up else ""
     grid = system.grid
@@ -54,7 +60,7 @@ def description(settings: Settings, system: DistributedSystem, ranks: int) -> st
     lines = [f"parbse {__version__} on {ranks} rank(s): {kpoints}, {bands}, dimension {system.size:,}, {kernel}"]
     if isinstance(states, InterpolatedStates):
         lines.append(
-            f"  the bands are made from the {system.problem.as_stored.grid} run in a basis of "
+            f"  the bands are interpolated from the {system.problem.as_stored.grid} run in a basis of "
             f"{len(states.functions_mag)} functions; their error is {1000 * states.energy_error * HARTREE:.2g} meV"
         )
     return "\n".join([*lines, screening_text(system)])
@@ -65,7 +71,7 @@ def _spin(system: DistributedSystem) -> str:
 
 
 def usage(comm: Communicator) -> dict[str, Any]:
-    """Rank 0's time in each stage, and each rank's memory, work and messages."""
+    """Return rank 0's time in each stage, and each rank's memory, work and messages."""
     with comm.monitor.stage("other"):  # brings the accounts up to date
         costs = {stage: asdict(cost) for stage, cost in comm.monitor.costs.items()}
     memory, by_rank = zip(*comm.allgather((peak_memory(), costs)), strict=True)
@@ -85,23 +91,35 @@ def usage(comm: Communicator) -> dict[str, Any]:
     }
 
 
-def result(
+def results_stage(
+    settings: Settings, system: DistributedSystem, state: State, spectrum: DielectricFunction, effort: Effort
+) -> Result:
+    """Return the result on every rank, without the amplitudes."""
+    comm = system.local.ranks.comm
+    found = state.found.excitons
+    profile = lowest_profile(system, found and found.lowest(settings.excitons.count))
+    used = usage(comm)
+    return comm.from_root(lambda: _result(settings, system, state, spectrum, profile, effort, used, comm.monitor))
+
+
+def _result(
     settings: Settings,
     system: DistributedSystem,
     state: State,
-    spectrum: SpectrumStage,
+    spectrum: DielectricFunction,
     profile: Profile | None,
     effort: Effort,
     used: dict[str, Any],
     monitor: Monitor,
 ) -> Result:
-    """Without the amplitudes."""
-    dielectric, change = spectrum.dielectric(), spectrum.change()
-    coulomb, empty = system.interaction.coulomb, np.zeros(0)
-    excitons = (state.excitons or Excitons(empty, empty, np.zeros((0, 3)), empty, None, None)).lowest(
-        settings.excitons.count
-    )
-    error = state.error_estimate * HARTREE
+    assert state.fit is not None
+    change = spectrum.change()
+    dielectric = spectrum.dielectric()
+    coulomb = system.interaction.coulomb
+    empty = np.zeros(0)
+    excitons = state.found.excitons or Excitons(empty, empty, np.zeros((0, 3)), empty, None, None)
+    excitons = excitons.lowest(settings.excitons.count)
+    error = state.fit.error * HARTREE
     if settings.isdf.points is None and error > settings.isdf.tolerance:
         monitor.warn(
             f"THE TOLERANCE OF {1000 * settings.isdf.tolerance:.3g} meV WAS NOT REACHED: the error estimate is "
@@ -119,7 +137,7 @@ def result(
             f"the lowest exciton is not bound: it lies {-1000 * excitons.binding_energy[0]:.0f} meV above the gap. "
             "Check the screening, and use a finer k-grid."
         )
-    fits = state.fits or {}
+    fits = state.fit.fits
     points: dict[str, int] = {kind: fits[kind].count for kind in ("vv", "cc") if kind in fits}
     if mixed := fits.get("vc") or fits.get("exchange"):
         points["vc"] = mixed.count

@@ -7,12 +7,12 @@ import numpy as np
 from parbse.accuracy.grid import exciton_error
 from parbse.accuracy.patch import boundary_energy, lost_binding
 from parbse.kpoints.patch import Patch
+from parbse.observables.spectrum import DielectricFunction
 from parbse.output.result import Excitons
 from parbse.parallel.monitor import Monitor
 from parbse.states.states import InterpolatedStates
 from parbse.system.distributed import DistributedSystem
 from parbse.units import BOHR, HARTREE
-from parbse.workflow.spectrum import SpectrumStage
 
 SAME_ENERGY = 0.002  # eV; one member of such a level would be arbitrary
 TRUSTED_SPECTRUM = 0.05
@@ -42,7 +42,11 @@ def lowest_profile(system: DistributedSystem, excitons: Excitons | None) -> Prof
 
 
 def kpoints_summary(
-    system: DistributedSystem, spectrum: SpectrumStage, excitons: Excitons, profile: Profile | None, monitor: Monitor
+    system: DistributedSystem,
+    spectrum: DielectricFunction,
+    excitons: Excitons,
+    profile: Profile | None,
+    monitor: Monitor,
 ) -> dict[str, Any]:
     grid = system.grid
     states = system.problem.states
@@ -66,7 +70,11 @@ def kpoints_summary(
 
 
 def _grid_error(
-    system: DistributedSystem, spectrum: SpectrumStage, excitons: Excitons, profile: Profile | None, valid_below: float
+    system: DistributedSystem,
+    spectrum: DielectricFunction,
+    excitons: Excitons,
+    profile: Profile | None,
+    valid_below: float,
 ) -> dict[str, Any]:
     grid, error, trusted = system.grid, None, None
     shift_error = system.direct * HARTREE * system.interaction.head_error / system.volume

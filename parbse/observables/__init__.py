@@ -1,0 +1,1 @@
+"""What is solved for: the lowest excitons, the dielectric function, and how converged they are."""

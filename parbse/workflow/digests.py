@@ -1,0 +1,147 @@
+"""A stage's digest: of its resolved inputs, of the digests of the stages that it uses, and of its revision.
+
+Stored work is looked up by its digest alone. So nothing stale can be found, and a changed key recomputes only what
+follows from it.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import asdict
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from parbse.input.settings import DEFAULT_CUTOFF
+from parbse.response.plan import Plan
+from parbse.workflow.stages.ground_state import Request
+
+Digests = dict[str, str]  # by the stage's name, in the order of the stages
+
+# A correction that changes a stage's result for the same inputs raises its number here.
+REVISIONS = {
+    "ground state": 1,
+    "bands": 1,
+    "response": 1,
+    "quasiparticles": 1,
+    "screening": 1,
+    "fit": 1,
+    "excitons": 1,
+}
+USES = {
+    "ground state": (),
+    "bands": ("ground state",),
+    "response": ("ground state",),
+    "quasiparticles": ("bands",),
+    "screening": ("bands", "response"),
+    "fit": ("quasiparticles", "screening"),
+    "excitons": ("fit",),
+}
+# The first stage that reads each key: by its own name, or else by its table's. A key that is added to a table is
+# thereby part of a digest. Those with None say only how much of a stage is wanted, which the stage itself checks.
+READ_BY = {
+    "source": "ground state",
+    "source.buffer_bands": "bands",
+    "kpoints": "bands",
+    "bands": "quasiparticles",
+    "bands.valence": "bands",
+    "bands.conduction": "bands",
+    "screening": "screening",
+    "screening.bands": "response",
+    "screening.grid": "response",
+    "kernel": "screening",
+    "kernel.coupling": "fit",
+    "kernel.momentum": "fit",
+    "kernel.long_range_exchange": "excitons",
+    "isdf": "fit",
+    "spectrum": None,
+    "excitons": None,
+    "checkpoint": None,
+}
+
+
+def stage_digests(request: Request) -> Digests:
+    """Return the digest of every stage. It reads the data files, and computes nothing else."""
+    problem = request.problem
+    inputs: dict[str, dict[str, object]] = {stage: {} for stage in USES}
+    for key, value in _resolved_keys(request).items():
+        if (stage := READ_BY.get(key, READ_BY[key.partition(".")[0]])) is not None:
+            inputs[stage][key] = value
+    inputs["ground state"]["files"] = contents(problem.files)
+    inputs["response"]["files"] = contents(problem.screening_files)
+    inputs["quasiparticles"]["files"] = contents(filter(None, [request.settings.bands.energies]))
+    inputs["fit"]["momenta"] = (request.momenta.round(8) + 0.0).tolist()
+    digests: Digests = {}
+    for stage, used in USES.items():
+        digests[stage] = digest([stage, REVISIONS[stage], inputs[stage], [digests[name] for name in used]])
+    return digests
+
+
+def rpa_digest(plan: Plan, files: Iterable[Path]) -> str:
+    """Return the digest of the RPA's sum, which depends on no more than this, whichever keys gave the plan."""
+    revisions = [REVISIONS["ground state"], REVISIONS["response"]]
+    return digest(["rpa", revisions, plan.bands, len(plan.vectors_gx), plan.q_grid.shape, contents(files)])
+
+
+def first_change(stored: Digests, wanted: Digests) -> str | None:
+    """Return the name of the first stage whose digest differs, or None."""
+    return next((stage for stage, value in wanted.items() if stored.get(stage) != value), None)
+
+
+def digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def contents(paths: Iterable[Path]) -> list[str]:
+    """Return the digests of some files' contents. Their names and their order do not count."""
+    stats = [(path, path.stat()) for path in paths]
+    return sorted(_content(path, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size) for path, stat in stats)
+
+
+def plain_keys(tables: dict[str, dict[str, Any]]) -> dict[str, object]:
+    """Return the keys of some tables in a form that no unit or rounding changes.
+
+    Paths are left out, since the files' contents count. So are unset keys, so that a release with more keys still finds
+    what an earlier one stored.
+    """
+    if (patch := tables["kpoints"]["patch"]) is not None:
+        patch["radius"] = f"{patch['radius']:.10g}"
+    del tables["source"]["velocities"]
+    return {
+        f"{table}.{name}": f"{value:.10g}" if isinstance(value, float) else value
+        for table, entries in tables.items()
+        for name, value in entries.items()
+        if value is not None and not isinstance(value, Path)
+    }
+
+
+def _resolved_keys(request: Request) -> dict[str, object]:
+    """Return every key, with the value that the run takes for it if it is left out."""
+    settings = request.settings
+    tables = asdict(settings)
+    tables["source"]["buffer_bands"] = request.problem.states.unconverged
+    tables["kpoints"].update(
+        grid=request.grid.shape,
+        shift=[float(value) for value in request.grid.shift],
+        tolerance=settings.kpoints.band_tolerance,
+    )
+    tables["bands"].update(
+        valence=[window.valence for window in request.windows],
+        conduction=[window.conduction for window in request.windows],
+    )
+    if settings.screening.model != "file":  # a file's own cutoff is its default
+        tables["screening"]["cutoff"] = settings.screening.cutoff or DEFAULT_CUTOFF
+    if request.rpa is not None:
+        tables["screening"].update(bands=request.rpa.bands, grid=request.rpa.q_grid.shape)
+    tables["kernel"].update(momentum=None, long_range_exchange=settings.kernel.long_range_exchange or None)
+    tables["isdf"]["symmetry"] = settings.isdf.symmetry is not False
+    if settings.isdf.points is not None:
+        tables["isdf"]["tolerance"] = None
+    return plain_keys(tables)
+
+
+@cache
+def _content(path: Path, *_: int) -> str:
+    """Return the digest of a file. It is kept while the file's size and times stay, since orbitals take gigabytes."""
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

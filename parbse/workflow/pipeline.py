@@ -1,0 +1,111 @@
+"""The stages from the ground state to the `System` that is solved. Each runs once, when a later one asks for it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parbse import limits
+from parbse.accuracy.warnings import system_warnings
+from parbse.dft.interpolator import Interpolator
+from parbse.input.settings import Settings
+from parbse.parallel.communicator import Communicator
+from parbse.parallel.memory import require
+from parbse.parallel.process_grid import ProcessGrid
+from parbse.response.table import DielectricTable
+from parbse.screening.interaction import Interaction
+from parbse.system.assembly import assemble
+from parbse.system.distributed import DistributedSystem
+from parbse.units import HARTREE
+from parbse.workflow.digests import Digests, stage_digests
+from parbse.workflow.stages.bands import KohnShamBands, bands_stage
+from parbse.workflow.stages.ground_state import Request, ground_state_stage
+from parbse.workflow.stages.quasiparticles import quasiparticles_stage
+from parbse.workflow.stages.response import SCREENING, response_stage
+from parbse.workflow.stages.screening import screening_stage
+from parbse.workflow.store import Store
+
+DEFAULT_SPAN = 12.0  # eV above the gap that the spectrum covers
+
+
+class Pipeline:
+    """All ranks make one, and ask for its stages together.
+
+    Without a `store` the RPA is not run and a rough W stands in, which is enough to tell sizes or to rebuild orbitals.
+    """
+
+    def __init__(
+        self, request: Request, comm: Communicator, store: Store | None, interpolator: Interpolator | None = None
+    ) -> None:
+        self.request = request
+        self.comm = comm
+        self.store = store
+        self._interpolator = interpolator or Interpolator(comm)
+        for warning in request.warnings:
+            comm.monitor.warn(warning)
+
+    @cached_property
+    def digests(self) -> Digests:
+        """The digest of each stage, under which its result is stored."""
+        return self.comm.from_root(lambda: stage_digests(self.request))
+
+    @cached_property
+    def bands(self) -> KohnShamBands:
+        return bands_stage(self.request, self._interpolator, self.comm)
+
+    @cached_property
+    def response(self) -> DielectricTable | Interaction | None:
+        if self.store is None:
+            return None if self.request.settings.screening.model == "rpa" else self.request.problem.screening
+        return response_stage(self.request, self.store, self._interpolator, self.comm)
+
+    @cached_property
+    def quasiparticles(self) -> np.ndarray:
+        return quasiparticles_stage(self.request, self.bands, self._interpolator, self.comm)
+
+    @cached_property
+    def screening(self) -> Interaction:
+        return screening_stage(self.request, self.bands, self.response, self.comm)
+
+    @cached_property
+    def settings(self) -> Settings:
+        """The request's settings, with the spectrum's default range, which follows from the gap."""
+        settings = self.request.settings
+        gap = float(self.bands.window.gap_k(self.quasiparticles).min()) * HARTREE
+        low, high = settings.spectrum.range or (0.0, float(math.ceil(gap + DEFAULT_SPAN)))
+        count = (high - low) / settings.spectrum.step
+        remedy = "Raise spectrum.step, or narrow spectrum.range."
+        limits.check_limit(count, limits.ENERGIES, "energies in the spectrum", remedy)
+        require(250 * count * (6 + len(settings.spectrum.directions)), "the spectrum's tables", remedy)
+        return replace(settings, spectrum=replace(settings.spectrum, range=(low, high)))
+
+    @cached_property
+    def system(self) -> DistributedSystem:
+        # The settings and the energies are asked for first, so that their refusals come before a long RPA.
+        settings = self.settings
+        system = assemble(
+            self.bands.problem,
+            self.bands.window,
+            self.quasiparticles,
+            self.screening,
+            settings.kernel,
+            self.request.momenta,
+            self.comm,
+        )
+        for warning in system_warnings(settings, system):
+            self.comm.monitor.warn(warning)
+        return DistributedSystem.of(system, ProcessGrid(self.comm, system.grid.size))
+
+    def publish_screening(self) -> None:
+        """Make the RPA's table the folder's screening.h5, now that it has led to a result."""
+        if self.store is not None:
+            self.store.promote(SCREENING)
+
+
+def prepare(keys: Mapping[str, Any], comm: Communicator) -> tuple[Settings, DistributedSystem]:
+    """Return the settings and the system of an input, without running the RPA."""
+    pipeline = Pipeline(ground_state_stage(keys, comm), comm, store=None)
+    return pipeline.settings, pipeline.system

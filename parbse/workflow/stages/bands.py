@@ -1,0 +1,42 @@
+"""The second stage: the Kohn-Sham bands on the k-grid of the BSE, stored or interpolated."""
+
+from dataclasses import dataclass, replace
+
+from parbse.accuracy.bands import grid_warnings
+from parbse.dft.interpolator import Interpolator
+from parbse.kpoints.grid import KGrid
+from parbse.parallel.communicator import Communicator
+from parbse.sources.problem import Problem
+from parbse.states.magnet import joined
+from parbse.states.window import Window, choose_window, degeneracy_warnings
+from parbse.workflow.stages.ground_state import Request
+
+
+@dataclass(frozen=True, eq=False)
+class KohnShamBands:
+    channels: list[Problem]  # one for each spin of a collinear magnet, and else one
+    problem: Problem  # the channels joined
+    window: Window  # of the joined bands
+
+
+def bands_stage(request: Request, interpolator: Interpolator, comm: Communicator) -> KohnShamBands:
+    """Put the window's bands on the requested grid."""
+    stored = request.problem
+    channels = [channel_on(request, index, request.grid, interpolator) for index in range(len(request.windows))]
+    for coarse, fine, window in zip(stored.channels, channels, request.windows, strict=True):
+        choose_window(fine.states, window.valence, window.conduction)  # a finer grid may show that it is a metal
+        for warning in degeneracy_warnings(coarse.states if fine.grid.whole is fine.grid else fine.states, window):
+            comm.monitor.warn(warning)
+    states, window = joined(list(channels), request.windows)
+    problem = channels[0]
+    if stored.down is not None:
+        problem = replace(stored, grid=request.grid, states=states, down=None, origin=stored)
+    for warning in grid_warnings(request.settings, problem, channels):
+        comm.monitor.warn(warning)
+    return KohnShamBands(channels, problem, window)
+
+
+def channel_on(request: Request, index: int, grid: KGrid, interpolator: Interpolator) -> Problem:
+    """Return one spin channel on any grid, with the bands of its window."""
+    tolerance = request.settings.kpoints.band_tolerance
+    return interpolator.on(request.problem.channels[index], grid, request.windows[index].bands, tolerance)
