@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from parbse.crystal.bases import reducing
 from parbse.crystal.lattice import Lattice
 from parbse.errors import InputError
 from parbse.input.values import reduced_vector
@@ -29,7 +30,7 @@ class Stop:
 
 def stops(text: str | None, grid: KGrid, lattice: Lattice, periodic: np.ndarray, most: int) -> list[Stop]:
     """At most so many on each line. `periodic` are the lattice vectors along the material."""
-    named, usual = _named_points(lattice, periodic)
+    named, usual = named_points(lattice, periodic)
     if text is None:  # as far as the grid has it
         lost = [name for name, point in named.items() if grid.differences.index(point) < 0]
         text = re.sub(NAME, lambda match: "|" if match[0] in lost else f"{match[0]} ", usual.replace(",", "|"))
@@ -70,17 +71,35 @@ def _corners(text: str, named: dict[str, np.ndarray]) -> list[tuple[str, np.ndar
     return corners
 
 
-def _named_points(lattice: Lattice, periodic: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
-    """ASE's, and its usual path. It wants a sheet in the xy plane, and a chain along x."""
+def named_points(lattice: Lattice, periodic: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
+    """Return ASE's special points of the material's lattice in reduced coordinates, and its usual path."""
+    vectors_ix = periodic @ lattice.vectors
+    points, path = _special_points(vectors_ix)
+    if len(periodic) == 2 and "H1" in points:  # only an oblique sheet has this point
+        points, path = _special_points(_standard_oblique(vectors_ix))
+    return {name: point @ lattice.vectors.T for name, point in sorted(points.items())}, path
+
+
+def _special_points(vectors_ix: np.ndarray) -> tuple[dict[str, np.ndarray], str]:
+    """Return ASE's points as Cartesian k/2π, and its path. ASE wants a sheet in the xy plane, and a chain along x."""
     from ase.cell import Cell
 
-    vectors_ix, dimension = periodic @ lattice.vectors, len(periodic)
+    dimension = len(vectors_ix)
     frame_xi, triangle_ii = np.linalg.qr(vectors_ix.T)
     cell = np.zeros((3, 3))
     cell[:dimension, :dimension] = triangle_ii.T
     try:
         path = Cell(cell).bandpath(npoints=0, pbc=[axis < dimension for axis in range(3)])
-    except RuntimeError:  # a lattice that it cannot classify
+    except RuntimeError:  # ASE cannot classify the lattice
         return {"G": np.zeros(3)}, "G"
-    reduced_ix = np.linalg.inv(triangle_ii) @ frame_xi.T @ lattice.vectors.T
-    return {name: point[:dimension] @ reduced_ix for name, point in sorted(path.special_points.items())}, path.path
+    reciprocal_ix = np.linalg.inv(triangle_ii) @ frame_xi.T
+    return {name: point[:dimension] @ reciprocal_ix for name, point in path.special_points.items()}, path.path
+
+
+def _standard_oblique(vectors_ix: np.ndarray) -> np.ndarray:
+    """Return a sheet's two shortest vectors, the shorter first, at an acute angle.
+
+    In other cells of an oblique sheet, ASE may put the corners H and H1 off the boundary of the zone.
+    """
+    first, second = sorted(reducing(vectors_ix) @ vectors_ix, key=lambda vector: vector @ vector)
+    return np.array([first, second if first @ second > 0 else -second])
