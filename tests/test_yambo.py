@@ -81,6 +81,8 @@ def test_conversion_keeps_the_databases(copy, tmp_path):
         ("screen/ndb.em1s", "SPIN_VARS", lambda old: old * (1, 2), "treatment of spin"),
         ("screen/ndb.em1s", "CUTOFF", lambda _: np.frombuffer(b"box z".ljust(100), "S1"), "box z"),
         ("screen/ndb.em1s_fragment_2", "X_Q_2", lambda old: 9.97e36 + 0 * old, "unwritten"),
+        ("screen/ndb.em1s_fragment_1", "FREQ_sec_iq1", lambda old: old + np.array([0.05, 0]), "no static screening"),
+        ("screen/ndb.em1s_fragment_3", "FREQ_sec_iq3", lambda old: old + np.array([0, 0.05]), "no static screening"),
         ("screen/ndb.em1s_fragment_8", None, None, "lacks ndb.em1s_fragment_8"),
         ("SAVE/ns.db1", None, None, "which has its units"),
     ],
@@ -100,3 +102,76 @@ def test_another_crystal_or_ground_state_is_refused(data, large_data, si):
         solve(yambo_reference(si, "singlet").input, source__screening=large_data / "qe/hbn/yambo/screen")
     with pytest.raises(InputError, match="different runs"):  # silicon in the same cell, from another pseudopotential
         solve(qe_case(data, "plain"), source__screening=si / "yambo" / "screen")
+
+
+def test_a_dynamic_database_without_zero_frequency_is_refused(large_data):
+    with pytest.raises(InputError, match=r"no static screening: its lowest frequency is 1\.5 eV"):
+        system_of(large_data / "faults/qe/yambo_em1d/input.toml")
+
+
+def test_a_dynamic_database_gives_its_zero_frequency_wherever_that_is(copy):
+    before = system_of(copy).interaction.read(3)[1]
+    folder = copy["source"]["screening"]
+    for path in list(folder.glob("ndb.em1s*")):
+        with h5py.File(path.rename(folder / path.name.replace("em1s", "em1d")), "a") as file:
+            for name in list(file):
+                if name.startswith("X_Q"):
+                    static = file.pop(name)[()]
+                    file[name] = np.concatenate([static / 2, static])
+                elif name.startswith("FREQ_sec"):
+                    del file[name]
+                    file[name] = [[-0.1, 0.003], [0, 0.003]]
+    assert system_of(copy).interaction.read(3)[1] == pytest.approx(before)
+
+
+@pytest.mark.parametrize("name", ["yambo_mpa", "yambo_unfragmented"])
+def test_multipole_and_unfragmented_databases_give_yambos_dielectric_constant(large_data, name):
+    tensor = solve(large_data / "faults/qe" / name / "input.toml").summary["dielectric_tensor"]
+    assert tensor == pytest.approx(57.94 * np.eye(3), abs=0.01)
+
+
+def test_an_unfinished_unfragmented_database_is_refused(large_data, tmp_path):
+    folder = large_data / "faults/qe/yambo_unfragmented"
+    for name in ("SAVE/ns.db1", "nofrag/ndb.em1s"):
+        (tmp_path / name).parent.mkdir()
+        shutil.copyfile(folder / name, tmp_path / name)
+    with h5py.File(tmp_path / "nofrag/ndb.em1s", "a") as file:
+        del file["X_Q_3"]
+    with pytest.raises(InputError, match="lacks q-point 3"):
+        system_of(folder / "input.toml", source__screening=tmp_path / "nofrag")
+
+
+def test_a_species_whose_label_is_no_element_is_matched_by_position(large_data):
+    folder = large_data / "faults/qe/yambo_label"
+    with h5py.File(folder / "screen/ndb.em1s_fragment_1") as file:
+        constant = 1 / (1 + file["X_Q_1"][0, 0, 0, 0])
+    assert solve(folder / "input.toml").summary["dielectric_tensor"] == pytest.approx(constant * np.eye(3), abs=1e-3)
+
+
+def test_two_elements_in_each_others_places_are_refused(large_data, tmp_path):
+    folder = large_data / "faults/qe/slab_direction"
+    shutil.copytree(folder / "yambo", tmp_path / "yambo", copy_function=shutil.copyfile)
+    with h5py.File(tmp_path / "yambo/SAVE/ns.db1", "a") as file:
+        file["atomic_numbers"][:] = file["atomic_numbers"][()][::-1]
+    with pytest.raises(InputError, match="atomic positions"):
+        system_of(folder / "input.toml", source__screening=tmp_path / "yambo/x")
+
+
+@pytest.mark.parametrize("beside", ["its own SAVE", "the SAVE of the spinors"])
+def test_scalar_screening_serves_spinors(large_data, tmp_path, beside):
+    """The spinor run's database is relabelled as a scalar run's, so W must stay the same."""
+    case = yambo_reference(large_data / "qe" / "gaas", "spinor").input
+    before = system_of(case).interaction.read(1)[1]
+    shutil.copytree(large_data / "qe/gaas/yambo", tmp_path / "yambo", copy_function=shutil.copyfile)
+    with h5py.File(tmp_path / "yambo/screen/ndb.em1s", "a") as file:
+        file["SPIN_VARS"][:] = 1
+        file["SERIAL_NUMBER"][0] = 17
+    if beside == "its own SAVE":
+        with h5py.File(tmp_path / "yambo/SAVE/ns.db1", "a") as file:
+            file["DIMENSIONS"][0] = 17
+            file["DIMENSIONS"][11] = 1
+            file["EIGENVALUES"] = file.pop("EIGENVALUES")[:, :, ::2]
+    case["source"]["screening"] = tmp_path / "yambo/screen"
+    interaction = system_of(case).interaction
+    assert interaction.read(1)[1] == pytest.approx(before)
+    assert any("SAVE of another run" in warning for warning in interaction.warnings) == (beside != "its own SAVE")
