@@ -6,6 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from parbse.coulomb.bare import MATERIALS
+from parbse.crystal.symmetry import symmetrise
 from parbse.errors import InputError
 from parbse.screening.anisotropy import anisotropies, tensor_shape
 from parbse.screening.interaction import Limit
@@ -14,7 +16,10 @@ from parbse.screening.table_grid import TableGrid
 POWERS = {1: 2, 2: 1, 3: 2}  # p in 1/α(q) = 1/α₀ + y q^p, by the number of periodic directions
 LEAST_SHARE = 0.1  # of the approach's square, that must lie along the material or the table's grid
 SETTLED = 1.25  # a limit within this factor of the table's nearest value needs no extrapolation
-DOUBTFUL = 1.25  # ε∞ this far from the better estimate gets a warning
+SUSPECT_RATIO = 1.25  # ε∞ this far from the better estimate gets a warning
+LARGEST_REMOVED = 0.5  # of α. About 3% of what is removed from a tilted field's response remains as an error
+LARGEST_COUPLING = 0.03  # the share of α that may be coupled to the response across the vacuum
+FIELD_KEYS = "LongDrXs in Yambo, gw_qlwl in ABINIT"
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ def table_limit(coarse: TableGrid, native: bool, dipoles: Callable[[], np.ndarra
         return _whole_limit(coarse, coarse.tensor)
     dipoles = cache(dipoles)
     limit = _estimated(coarse, native, tensor_shape(coarse, POWERS[coarse.coulomb.dimension], dipoles))
+    limit = replace(limit, warnings=(*limit.warnings, *_tilt_warnings(coarse, dipoles)))
     if limit.tensor is None or limit.warnings or not len(anisotropies(coarse)):
         return limit
     # Local fields lower the dipoles' polarisability, but seldom by half.
@@ -52,10 +58,17 @@ def _estimated(coarse: TableGrid, native: bool, shape: np.ndarray) -> Limit:
     name, dimension = coarse.table.name, coarse.coulomb.dimension
     sizes = _sizes(coarse, shape)
     source = "; anisotropy from its finite q and the dipoles" * bool(len(anisotropies(coarse)))
+    if dimension == 2 and coarse.tilted and np.isnan(sizes.own):
+        raise InputError(
+            f"the q = 0 entry of {name} gives no screening length: its field is tilted out of the sheet, too steeply "
+            "or with too few G-vectors to remove the part across. Set screening.length, or compute the screening with "
+            f"the field along the sheet ({FIELD_KEYS})."
+        )
     if dimension == 2 and not sizes.own > np.nan_to_num(sizes.nearest) / 2:  # α falls with q
         raise InputError(
-            f"the q = 0 entry of {name} gives no screening length: it is missing, was taken across the sheet, or "
-            "screens far less than its neighbours. Set screening.length."
+            f"the q = 0 entry of {name} gives no screening length: it is missing, or "
+            "screens far less than its neighbours. Set screening.length, or compute the screening with the field "
+            f"along the sheet ({FIELD_KEYS})."
         )
     if not sizes.own > np.nan_to_num(sizes.nearest) / 2:
         if not sizes.extrapolated < SETTLED * sizes.nearest:
@@ -76,7 +89,7 @@ def _estimated(coarse: TableGrid, native: bool, shape: np.ndarray) -> Limit:
     if not native and unsettled:
         bounds = f"{constant(sizes.nearest):.3g} to {own:.3g}"
         raise _undetermined(coarse, f"its {coarse.grid} grid is too coarse, and allows anything from {bounds}")
-    if unsettled or own > DOUBTFUL * mean:
+    if unsettled or own > SUSPECT_RATIO * mean:
         found = f"allow anything down to {constant(sizes.nearest):.3g}" if unsettled else f"suggest {mean:.3g}"
         warnings.append(
             f"ε∞ is uncertain, and the binding energies with it: the q = 0 entry of {name} gives {own:.3g}, which a "
@@ -89,6 +102,39 @@ def _estimated(coarse: TableGrid, native: bool, shape: np.ndarray) -> Limit:
     return Limit(sizes.own * (mean - 1) / (own - 1) * shape, origin, tuple(warnings))
 
 
+def _tilt_warnings(coarse: TableGrid, dipoles: Callable[[], np.ndarray]) -> list[str]:
+    """Return a warning if the response to a tilted field cannot be split well into its parts along and across."""
+    coulomb = coarse.coulomb
+    along, alpha = coarse.limit
+    if not coarse.tilted or np.isnan(alpha) or along @ along <= LEAST_SHARE:
+        return []
+    if coarse.removed_share > LARGEST_REMOVED:
+        reason = "so steeply that the response across it cannot be removed well"
+    elif _coupled_share(coarse, dipoles) > LARGEST_COUPLING:
+        reason = "and its low symmetry mixes the responses along it and across it"
+    else:
+        return []
+    material = MATERIALS[coulomb.dimension]
+    return [
+        f"the polarisability at q -> 0 is uncertain, and the binding energies with it: the field of "
+        f"{coarse.table.name} is tilted out of the {material}, {reason}. Compute the screening with the field along "
+        f"the {material} ({FIELD_KEYS})."
+    ]
+
+
+def _coupled_share(coarse: TableGrid, dipoles: Callable[[], np.ndarray]) -> float:
+    """Return the largest share of the dipoles' α along the material that a field across the vacuum can cancel."""
+    coulomb = coarse.coulomb
+    units = np.eye(9).reshape(9, 3, 3)
+    allowed = symmetrise(units, coarse.table.symmetry.cartesian(coulomb.lattice))
+    if np.abs(coulomb.axes @ allowed @ coulomb.across.T).max() < 1e-2:
+        return 0.0
+    alpha_xx = dipoles()
+    mixed = coulomb.axes @ alpha_xx @ coulomb.across.T
+    cancelled = mixed @ np.linalg.pinv(coulomb.across @ alpha_xx @ coulomb.across.T) @ mixed.T
+    return float(np.linalg.eigvals(np.linalg.solve(coulomb.axes @ alpha_xx @ coulomb.axes.T, cancelled)).real.max())
+
+
 def _whole_limit(coarse: TableGrid, tensor_xx: np.ndarray) -> Limit:
     """It is used as it is. Its finite q only tell whether its k-grid was fine enough."""
     table, warnings = coarse.table, []
@@ -96,7 +142,7 @@ def _whole_limit(coarse: TableGrid, tensor_xx: np.ndarray) -> Limit:
     if coarse.coulomb.dimension == 3 and len(coarse.near[0]):
         sizes, mean = _sizes(coarse, tensor_xx), 4 * np.pi * np.trace(tensor_xx) / 3
         bound = 1 + mean * (sizes.nearest if np.isnan(sizes.extrapolated) else sizes.extrapolated)
-        if 1 + mean > (2 * DOUBTFUL - 1) * bound:
+        if 1 + mean > (2 * SUSPECT_RATIO - 1) * bound:
             warnings.append(
                 f"ε∞ = {1 + mean:.3g} from {table.name} is far above the {bound:.3g} that its finite q point to, so "
                 "its k-grid is too coarse, and the binding energies too small. Use a finer one, or set "

@@ -14,7 +14,9 @@ from parbse.screening.qgrid import QGrid
 REMEMBERED = 2**26  # bytes of stored matrices
 NEAR_STEPS = (2.05, 2.2)  # points count as near q = 0 out to here, in longest steps, and fade out between the two
 LARGEST_EIGENVALUE = 1.05  # of ε⁻¹. A static medium never strengthens a field, so in the RPA it is 1
-METALLIC = 1e3  # times v screens a field across the vacuum away
+METALLIC = 1e3  # this multiple of v screens a field across the vacuum away, as a metal would
+LEAST_TILT = 0.03  # a field whose angle to the material has a smaller tangent counts as lying along it
+LEAST_COULOMB = 0.01  # where a cutoff leaves a smaller share of v, χ₀ is lost in the rounding of ε⁻¹
 
 
 class TableGrid:
@@ -84,26 +86,49 @@ class TableGrid:
         return max(excess, 1e-12) / float(self.coulomb(q) * self.coulomb.lattice.length(q) ** 2)
 
     @cached_property
+    def tilted(self) -> bool:
+        """Whether the table's `approach`, the direction of its field, has a part across the vacuum."""
+        approach = self.table.approach @ self.coulomb.lattice.reciprocal
+        along = approach @ self.coulomb.projector
+        return bool(np.linalg.norm(approach - along) > LEAST_TILT * np.linalg.norm(along))
+
+    @cached_property
     def limit(self) -> tuple[np.ndarray, float]:
         """The part of the table's unit `approach` that lies along the material, and α along that part.
 
-        α is NaN if there is no such part.
+        A tilted field also polarises the material across the vacuum, and that is no part of α. Within the material,
+        the field's part across is a sum of potentials exp(iG·r) with G across the vacuum, so screening those
+        perfectly removes it. α is NaN if the table lacks those G, or if no part of its field lies along the material.
         """
-        table, coulomb = self.table, self.coulomb
-        approach = table.approach @ coulomb.lattice.reciprocal
+        coulomb, lattice = self.coulomb, self.coulomb.lattice
+        approach = self.table.approach @ lattice.reciprocal
         along = approach @ coulomb.projector
         if not np.linalg.norm(along) > 1e-3 * np.linalg.norm(approach):
             return np.zeros(3), np.nan
+        vectors_gx = self._response_at_zero[0]
+        coulomb_g = coulomb(vectors_gx)
+        if self.tilted:
+            bare_g = Coulomb(lattice)(vectors_gx)
+            across_g = coulomb.long_ranged(vectors_gx) & (self.table.coulomb(vectors_gx) > LEAST_COULOMB * bare_g)
+            if np.linalg.matrix_rank(vectors_gx * across_g[:, None]) < 3 - coulomb.dimension:
+                return along / np.linalg.norm(approach), np.nan
+            coulomb_g = np.where(across_g, METALLIC * bare_g, coulomb_g)
+        return along / np.linalg.norm(approach), max(self._screened_head(coulomb_g) / (along @ along), 1e-12)
+
+    @property
+    def removed_share(self) -> float:
+        """The response to a tilted field's part across the vacuum, relative to that along the material."""
+        along = self.table.approach @ self.coulomb.lattice.reciprocal @ self.coulomb.projector
+        return self._screened_head(self.coulomb(self._response_at_zero[0])) / (along @ along) / self.limit[1] - 1
+
+    def _screened_head(self, coulomb_g: np.ndarray) -> float:
+        """Return -χ(0, 0) at the table's `approach`, with the local fields of this interaction at G ≠ 0."""
         vectors_gx, chi_gg, _ = self._response_at_zero
         zero = int(locate(np.zeros(3, int), vectors_gx))
-        if self.rescreened:
-            bare_g = table.coulomb(vectors_gx)
-            root_g = np.sqrt(np.where(coulomb.long_ranged(vectors_gx), METALLIC * bare_g, coulomb(vectors_gx)))
-            wing_g, body_gg = root_g * chi_gg[:, zero], np.eye(len(root_g)) - root_g[:, None] * chi_gg * root_g
-            head = -(chi_gg[zero, zero] + np.vdot(wing_g, np.linalg.solve(body_gg, wing_g))).real
-        else:  # in a slab table, local fields have screened most of the part across the sheet
-            head = (1 / self.at_zero[1][zero, zero].real - 1) / float(coulomb(table.approach))
-        return along / np.linalg.norm(approach), max(head / (along @ along), 1e-12)
+        root_g = np.sqrt(coulomb_g)
+        wing_g = root_g * chi_gg[:, zero]
+        body_gg = np.eye(len(root_g)) - root_g[:, None] * chi_gg * root_g
+        return -float((chi_gg[zero, zero] + np.vdot(wing_g, np.linalg.solve(body_gg, wing_g))).real)
 
     @cached_property
     def near(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
