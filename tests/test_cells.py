@@ -1,5 +1,7 @@
 """Vacuum and cutoffs, and that nothing depends on how a crystal is set in its cell."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from parbse import InputError
 from parbse.coulomb.bare import Coulomb
+from parbse.coulomb.truncation import choose_coulomb
 from parbse.crystal.lattice import Lattice
 from parbse.crystal.vacuum import Material
 from parbse.kpoints.grid import KGrid
@@ -161,3 +164,24 @@ def test_k_points_across_the_vacuum_get_a_warning(tmp_path):
     summary = solve(case, kernel__interaction="independent").summary
     assert summary["truncation"] == "none"
     assert any("several points across that vacuum" in warning for warning in summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("name", "shift", "remedy"),
+    [
+        ("sheet", (0.5, 0.5, 0.5), "[0.5, 0.5, 0]"),
+        ("sheet", (0.5, 0.5, 0), None),
+        ("chain", (0, 0.25, 0), "[0, 0, 0]"),
+        ("chain", (0.5, 0, 0), None),
+    ],
+)
+def test_a_shift_across_the_vacuum_gets_a_warning(data, name, shift, remedy):
+    crystal = system_of(fault(data, name)).problem
+    _, warnings = choose_coulomb(replace(crystal, grid=KGrid(crystal.grid.shape, shift)), None, None)
+    remedies = [warning.rpartition(" = ")[2] for warning in warnings if "across the vacuum" in warning]
+    assert remedies == ([f"{remedy}."] if remedy else [])
+
+
+def test_a_shift_across_the_vacuum_is_named_where_it_cannot_be_computed(data):
+    with pytest.raises(InputError, match=r"across the vacuum.*shift = \[0.5, 0.5, 0\]"):
+        system_of(fault(data, "finer sheet"), kpoints__grid=[6, 6, 1], kpoints__shift=[0.5, 0.5, 0.5])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import exact, solve, system_of, write_problem
+from helpers import exact, fault, solve, system_of, write_problem
 from scipy.integrate import quad
 from support.harness import distance, errors
 
@@ -230,3 +230,23 @@ def test_graphene_absorbs_pi_alpha_even_with_the_dirac_point_on_the_grid(tmp_pat
     # The lattice raises it by (ω/t)²/9 (Stauber, Peres and Geim 2008), and the broadening lowers it as much.
     assert result.absorbance["xx"].mean() == pytest.approx(np.pi / LIGHT_SPEED, rel=0.05)
     assert any("2 transitions" in warning for warning in result.summary["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("model", "constant", "warned"),
+    [("rpa", 3.9, True), ("rpa", None, False), ("file", 3.9, True), ("file", 2.9, False)],
+)
+def test_a_sheets_dielectric_constant_is_not_taken_for_a_substrate_in_silence(data, model, constant, warned):
+    """ABINIT's ε∞ of this cell is 2.9."""
+    overrides = {"screening__model": model, "screening__cutoff": "1 Ha", "excitons__count": 1}
+    if constant is not None:
+        overrides["screening__dielectric_constant"] = constant
+    warnings = exact(fault(data, "sheet"), **overrides).summary["warnings"]
+    assert any("substrate" in warning for warning in warnings) == warned
+
+
+def test_a_sheets_rpa_with_both_constants_is_refused_before_it_runs(data):
+    with pytest.raises(InputError, match="substrate"):
+        system_of(
+            fault(data, "sheet"), screening__model="rpa", screening__dielectric_constant=2, screening__length="9 bohr"
+        )

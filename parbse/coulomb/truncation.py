@@ -14,6 +14,7 @@ from parbse.states.products import densities
 
 LEAN = 1e-3  # radians by which a relaxed cell's vacuum may be off the perpendicular
 TAILS = 3.0  # bohr that the cutoff should leave beyond the atoms, for the orbitals on both sides
+LEAST_SHIFT = 0.02  # of the zone across the vacuum; a smaller one may come from a slight lean
 AS_IT_IS = 'or set kernel.truncation = "none" for the periodic array as it is.'
 
 
@@ -45,7 +46,22 @@ def choose_coulomb(crystal: Crystal, truncation: str | None, stored: Coulomb | N
     if coulomb.dimension == 3:
         return coulomb, []
     _check_grid(coulomb, grid)
-    return coulomb, _check_room(coulomb, material)
+    return coulomb, _check_room(coulomb, material) + _shift_warnings(coulomb, crystal)
+
+
+def _shift_warnings(coulomb: Coulomb, crystal: Crystal) -> list[str]:
+    """Return a warning if the k-grid is shifted across the vacuum from the k-points of the DFT run."""
+    grid = crystal.grid
+    offset_x = np.divide(grid.shift, grid.shape) - crystal.states.kpoints[0]
+    zones_i = coulomb.across @ (offset_x @ coulomb.lattice.reciprocal) / (2 * np.pi)
+    if np.all(np.abs(zones_i - np.rint(zones_i)) < LEAST_SHIFT):
+        return []
+    shift_x = np.where(np.greater(grid.shape, 1), grid.shift, crystal.states.kpoints[0].round(6) % 1)
+    return [
+        f"kpoints.shift moves the k-points across the vacuum, away from those of {crystal.states.name}. The bands of a "
+        f"{MATERIALS[coulomb.dimension]} are flat in that direction, so this gains nothing, and makes their "
+        f"interpolation slower and less certain. Set kpoints.shift = [{', '.join(f'{part:g}' for part in shift_x)}]."
+    ]
 
 
 def _samples_the_vacuum(coulomb: Coulomb, grid: KGrid) -> bool:

@@ -29,6 +29,7 @@ def wanted_grid(settings: Kpoints, crystal: GroundState) -> KGrid:
         if settings.shift is None and not crystal.can_interpolate:  # then it goes through the first stored point
             grid = KGrid(shape, tuple(tidy_shift(np.divide(stored.shift, stored.shape) * shape)))
     if not (stored.holds(grid) or crystal.projectors is not None):
+        _check_shift_across_vacuum(grid, crystal)
         fault = "does not divide" if np.any(np.mod(stored.shape, grid.shape)) else "is shifted off"
         raise InputError(
             f"the {grid} grid of [kpoints] {fault} the {stored} grid of {crystal.states.name}. New k-points can be "
@@ -39,6 +40,18 @@ def wanted_grid(settings: Kpoints, crystal: GroundState) -> KGrid:
         return grid
     centre, radius = np.array(settings.patch["centre"]), settings.patch["radius"]
     return Patch.of(grid, crystal.lattice, crystal.symmetry, centre, radius)
+
+
+def _check_shift_across_vacuum(grid: KGrid, crystal: GroundState) -> None:
+    """Refuse a grid that would be a part of the stored one, but for its shift across the vacuum."""
+    stored = crystal.grid
+    single_x = np.equal(stored.shape, 1)
+    shift = tuple(np.where(single_x, stored.shift, grid.shift).tolist())
+    if stored.holds(KGrid(grid.shape, shift)):
+        raise InputError(
+            f"kpoints.shift moves the grid along a direction in which {crystal.states.name} has one k-point only, as "
+            f"across the vacuum of a sheet or a chain. Set kpoints.shift = [{', '.join(f'{s:g}' for s in shift)}]."
+        )
 
 
 class Interpolator:

@@ -18,12 +18,19 @@ from parbse.response.polarisability import dipole_polarisability
 from parbse.response.table import DielectricTable
 from parbse.screening import models
 from parbse.screening.interaction import Interaction, Limit
+from parbse.screening.limit import LEAST_SHARE, SUSPECT_RATIO
 from parbse.screening.table_grid import TableGrid
 from parbse.screening.tabulated import lowered, tabulated_interaction
 from parbse.states.crystal import Crystal
 from parbse.states.states import MeshStates
 
 Stored = DielectricTable | Interaction | None
+
+NO_CONSTANT = (
+    "a sheet's file or RPA takes no dielectric constant here, and screening.dielectric_constant does not describe a "
+    "substrate for it. Remove the key: a screening.length above 0 sets the screening at small q. For a sheet on a "
+    'substrate, use screening.model = "keldysh".'
+)
 
 
 def default_model(keys: Mapping[str, Any], stored: Stored, sources_own: object) -> object:
@@ -51,7 +58,24 @@ def wanted_coulomb(keys: Mapping[str, Any], crystal: Crystal, stored: Stored) ->
             truncation = stored.coulomb.truncation
         elif "kernel.head_shift" in keys and model != "rpa" and (stored is None or stored.optical is None):
             truncation = "none"
-    return choose_coulomb(crystal, truncation, None if stored is None else stored.coulomb)
+    coulomb, warnings = choose_coulomb(crystal, truncation, None if stored is None else stored.coulomb)
+    has_tensor = model == "rpa" or (model == "file" and stored is not None and stored.optical is not None)
+    if has_tensor and coulomb.dimension in (1, 2) and "screening.dielectric_constant" in keys:
+        warnings.append(_not_a_substrate(coulomb, "the RPA computed"))
+    return coulomb, warnings
+
+
+def _not_a_substrate(coulomb: Coulomb, source: str) -> str:
+    """Return the warning that a dielectric constant beside a table does not describe the surroundings."""
+    material = MATERIALS[coulomb.dimension]
+    warning = (
+        f"screening.dielectric_constant is not that of a substrate or of other surroundings here. It is taken as ε∞ of "
+        f"the cell, {material} and vacuum together, and replaces the limit at q -> 0 that {source}. Remove it for a "
+        f"free-standing {material}."
+    )
+    if coulomb.dimension == 2:
+        warning += ' For a sheet on a substrate, use screening.model = "keldysh" with screening.length.'
+    return warning
 
 
 def check_screening(settings: Settings, crystal: Crystal, stored: Stored, coulomb: Coulomb) -> None:
@@ -147,6 +171,8 @@ def _check_constants(screening: Screening, crystal: Crystal, coulomb: Coulomb) -
             "screening.length is for a sheet with slab truncation. For a bulk crystal, use "
             "screening.dielectric_constant."
         )
+    if constant is not None and length is not None and screening.model in ("rpa", "file"):
+        raise InputError(NO_CONSTANT)
     if constant is not None and coulomb.dimension == 0:
         raise InputError(f"a molecule has no dielectric constant. Remove it and give a screening file, {AS_IT_IS}")
     if constant is not None and screening.model != "keldysh" and _least(coulomb, _tensor(constant)) <= 1:
@@ -186,12 +212,11 @@ def _model(screening: Screening, crystal: Crystal, coulomb: Coulomb, radius: flo
 def _given_limit(screening: Screening, coarse: TableGrid) -> Limit | None:
     """A dielectric constant is that of the cell with its vacuum, as a code with no cutoff prints it."""
     constant, length, coulomb = screening.dielectric_constant, screening.length, coarse.coulomb
-    if constant is not None and coulomb.dimension == 2 and (length is not None or not coarse.rescreened):
-        raise InputError(
-            "a sheet's file takes no dielectric constant. Set its small-q screening with a screening.length above 0."
-        )
+    if constant is not None and coulomb.dimension == 2 and not coarse.rescreened:
+        raise InputError(NO_CONSTANT)
     if constant is not None:
-        return Limit(_along(coulomb, _tensor(constant) - np.eye(3)) / (4 * np.pi), "screening.dielectric_constant")
+        alpha_xx = _along(coulomb, _tensor(constant) - np.eye(3)) / (4 * np.pi)
+        return Limit(alpha_xx, "screening.dielectric_constant", _constant_warnings(coarse, alpha_xx))
     if length is None:
         return None
     if math.inf in length:
@@ -199,6 +224,19 @@ def _given_limit(screening: Screening, coarse: TableGrid) -> Limit | None:
     if _least(coulomb, np.diag(length)) <= 0:
         raise InputError("with a screening file, screening.length must be above 0 in the plane of the sheet.")
     return Limit(_along(coulomb, np.diag(length)) / (2 * np.pi * coulomb.section), "screening.length")
+
+
+def _constant_warnings(coarse: TableGrid, alpha_xx: np.ndarray) -> tuple[str, ...]:
+    """Return a warning if another code's table of a sheet or chain contradicts the given dielectric constant."""
+    if coarse.coulomb.dimension == 3 or coarse.table.optical is not None:
+        return ()
+    along, own = coarse.limit
+    if not along @ along > LEAST_SHARE:
+        return ()
+    ratio = along @ alpha_xx @ along / (along @ along) / own
+    if np.isnan(ratio) or 1 / SUSPECT_RATIO < ratio < SUSPECT_RATIO:
+        return ()
+    return (_not_a_substrate(coarse.coulomb, f"{coarse.table.name} gives, which is {1 + 4 * np.pi * own:.3g}"),)
 
 
 def _along(coulomb: Coulomb, tensor_xx: np.ndarray) -> np.ndarray:
