@@ -23,7 +23,8 @@ HEXAGONAL = np.array([[1, 0, 0], [-0.5, 0.75**0.5, 0], [0, 0, 1]])
 
 def recast(path, cell=SAME, turn=SAME, origin=(0, 0, 0)):
     """Rewrite a problem file with the lattice vectors `cell` @ old, turned, and with the atoms moved by `origin`."""
-    cell, origin = np.array(cell), np.array(origin)
+    cell = np.array(cell)
+    origin = np.array(origin)
     inverse = np.rint(np.linalg.inv(cell)).astype(int)
     with h5py.File(path, "a") as file:
         file["orbitals/coefficients"][:] *= np.exp(-2j * np.pi * file["orbitals/gvectors"][:] @ origin)[:, None]
@@ -76,7 +77,8 @@ def test_a_bulk_crystal_is_the_same_in_any_cell(data, tmp_path, change):
     quick = {"isdf__points": {"vv": 72, "cc": 40, "vc": 56}, "spectrum__lanczos_steps": 2, "excitons__count": 3}
     before = solve(case, **quick)
     recast(tmp_path / "problem.h5", **change)
-    after, turn = solve(case, **quick), change.get("turn", SAME)
+    after = solve(case, **quick)
+    turn = change.get("turn", SAME)
     assert after.excitons.energy == pytest.approx(before.excitons.energy, abs=5e-4)
     assert after.summary["dielectric_tensor"] == pytest.approx(
         turn @ before.summary["dielectric_tensor"] @ turn.T, abs=0.01
@@ -107,8 +109,11 @@ def test_vacuum_is_recognised(cell, positions, periodic):
 
 def gaussian_crystal(path, cell, shape, exponent=0.25, atoms=((0, 0, 0),)):
     """An s and a p orbital on each site, too far from the next to hop, and a table that screens nothing."""
-    lattice, grid = Lattice(np.array(cell, float)), KGrid(shape)
-    kpoints, vectors, table = lattice.shortest(grid.points), lattice.sphere(3.4), lattice.sphere(2.4)
+    lattice = Lattice(np.array(cell, float))
+    grid = KGrid(shape)
+    kpoints = lattice.shortest(grid.points)
+    vectors = lattice.sphere(3.4)
+    table = lattice.sphere(2.4)
     q = (kpoints[:, None] + vectors) @ lattice.reciprocal
     coefficients = (
         np.stack([1 + 0j * q[..., 2], 1j * q[..., 2]], axis=1)

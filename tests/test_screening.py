@@ -46,7 +46,8 @@ def sheet(data):
 
 @pytest.mark.parametrize(("vectors", "constant"), [(np.eye(3), 2.837297), ((1 - np.eye(3)) / 2, 4.584862)])
 def test_the_bulk_head_is_the_madelung_constant(vectors, constant):
-    lattice, grid = Lattice(7 * vectors), KGrid((5, 5, 5))
+    lattice = Lattice(7 * vectors)
+    grid = KGrid((5, 5, 5))
     assert bulk_head(lattice, grid, 3 * np.eye(3)) / (125 * lattice.volume) == pytest.approx(
         constant / (3 * 35), rel=1e-5
     )
@@ -67,7 +68,8 @@ def test_the_sheet_head_is_the_madelung_constant_of_a_square_lattice():
 
 @pytest.mark.parametrize("length", [0.0, 5.0, 80.0])
 def test_a_grid_misses_the_peak_that_a_sheets_thickness_puts_into_w(length):
-    lattice, step = Lattice(np.diag([6.0, 6.0, 20.0])), 2 * np.pi / 180
+    lattice = Lattice(np.diag([6.0, 6.0, 20.0]))
+    step = 2 * np.pi / 180
 
     def peak(q):
         return 2 * np.pi * 20 / (1 + length * q) ** 2 * np.exp(-((q / (20 * step)) ** 4))
@@ -82,7 +84,8 @@ def test_a_grid_misses_the_peak_that_a_sheets_thickness_puts_into_w(length):
 
 @pytest.mark.parametrize("order", [0, 1, 2])
 def test_the_slab_interaction_is_the_transform_of_a_cut_coulomb_potential(order):
-    lattice, q = Lattice(np.diag([5.0, 5.0, 12.0])), 2 * np.pi * 0.1 / 5
+    lattice = Lattice(np.diag([5.0, 5.0, 12.0]))
+    q = 2 * np.pi * 0.1 / 5
     expected = 2 * quad(lambda z: 2 * np.pi / q * np.exp(-q * z) * np.cos(2 * np.pi * order * z / 12), 0, 6)[0]
     assert Coulomb.slab(lattice)(np.array([0.1, 0, order])) == pytest.approx(expected)
 
@@ -100,8 +103,11 @@ def test_interpolation_reproduces_the_table_at_its_points(data, name):
 
 
 def test_interpolation_follows_an_anisotropic_dielectric_function():
-    lattice, tensor = Lattice(np.diag([5.0, 6.0, 8.0])), np.diag([7.0, 4.0, 2.0])
-    vectors, coulomb, approach = lattice.sphere(1.5), Coulomb(lattice), np.array([1e-5, 2e-5, 3e-5])
+    lattice = Lattice(np.diag([5.0, 6.0, 8.0]))
+    tensor = np.diag([7.0, 4.0, 2.0])
+    vectors = lattice.sphere(1.5)
+    coulomb = Coulomb(lattice)
+    approach = np.array([1e-5, 2e-5, 3e-5])
 
     def inverse(q):
         q = q @ lattice.reciprocal
@@ -204,7 +210,9 @@ def two_flat_bands(path, vectors, grid, kpoints, energies, **more):
 
 @pytest.mark.slow
 def test_the_two_dimensional_hydrogen_series(tmp_path):
-    side, mass, medium = 100, 0.25, 6.0
+    side = 100
+    mass = 0.25
+    medium = 6.0
     lattice = Lattice(np.diag([4.0, 4.0, 10.0]))
     kpoints = lattice.shortest(KGrid((side, side, 1), (0.5, 0.5, 0)).points)[: side**2 // 2]
     energies = np.outer(lattice.length(kpoints) ** 2 / (4 * mass), (-1, 1)) + np.array([0, 0.1])
@@ -217,12 +225,14 @@ def test_the_two_dimensional_hydrogen_series(tmp_path):
 
 @pytest.mark.slow
 def test_graphene_absorbs_pi_alpha_even_with_the_dirac_point_on_the_grid(tmp_path):
-    hopping, grid = 0.1, KGrid((90, 90, 1))
+    hopping = 0.1
+    grid = KGrid((90, 90, 1))
     lattice = Lattice(np.array([[4.65, 0, 0], [-2.325, 4.65 * 0.75**0.5, 0], [0, 0, 15]]))
     bonds = np.array([[1, -1, 0], [1, 2, 0], [-2, -1, 0]]) / 3
     kpoints = lattice.shortest(grid.points)
     phases = hopping * np.exp(2j * np.pi * kpoints @ bonds.T)
-    structure, gradient = phases.sum(axis=1), 1j * phases @ (bonds @ lattice.vectors)
+    structure = phases.sum(axis=1)
+    gradient = 1j * phases @ (bonds @ lattice.vectors)
     velocities = 1j * (gradient * np.exp(-1j * np.angle(structure))[:, None]).imag[:, :, None, None]
     energies = np.outer(abs(structure), (-1, 1))
     case = two_flat_bands(tmp_path / "model.h5", lattice.vectors, grid.shape, kpoints, energies, velocities=velocities)

@@ -23,7 +23,8 @@ def copy(si, tmp_path):
     for folder in tmp_path.rglob("*/"):
         folder.chmod(0o755)
     case = yambo_reference(si, "singlet_qp").input
-    case["source"]["screening"], case["bands"]["energies"] = tmp_path / "yambo/screen", tmp_path / "yambo/gw/ndb.QP"
+    case["source"]["screening"] = tmp_path / "yambo/screen"
+    case["bands"]["energies"] = tmp_path / "yambo/gw/ndb.QP"
     return case
 
 
@@ -55,7 +56,8 @@ def test_every_way_to_a_sheets_screening_length_agrees(large_data):
 
 
 def test_a_plasmon_pole_database_gives_its_static_part(copy):
-    before, folder = system_of(copy).interaction.read(3)[1], copy["source"]["screening"]
+    before = system_of(copy).interaction.read(3)[1]
+    folder = copy["source"]["screening"]
     for path in list(folder.iterdir()):
         with h5py.File(path.rename(folder / path.name.replace("em1s", "pp")), "a") as file:
             for name in [name for name in file if name.startswith("X_Q")]:
@@ -65,7 +67,8 @@ def test_a_plasmon_pole_database_gives_its_static_part(copy):
 
 
 def test_conversion_keeps_the_databases(copy, tmp_path):
-    kept, original = system_of({"source": converted(copy, tmp_path / "problem.h5")["source"]}), system_of(copy)
+    kept = system_of({"source": converted(copy, tmp_path / "problem.h5")["source"]})
+    original = system_of(copy)
     assert kept.energies_kn == pytest.approx(original.energies_kn)
     assert kept.interaction.head == pytest.approx(original.interaction.head, rel=1e-5)
 

@@ -42,7 +42,8 @@ class Coulomb:
     def axes(self) -> np.ndarray:
         """Orthonormal Cartesian rows along the material: x, y or z where those will do."""
         vectors = self.periodic @ self.lattice.vectors
-        remaining, axes = np.linalg.pinv(vectors) @ vectors if len(vectors) else np.eye(3), []
+        remaining = np.linalg.pinv(vectors) @ vectors if len(vectors) else np.eye(3)
+        axes = []
         for _ in vectors:
             row = remaining[np.argmax(np.diagonal(remaining).round(9))]
             axes.append(row / np.linalg.norm(row))
@@ -99,7 +100,8 @@ class Coulomb:
         from scipy.special import k1
 
         points_px, share_p = self._wall_rule(np.linalg.norm(q_gx - q_gx @ self.projector, axis=1).max(initial=0))
-        result_g, radius_p = np.empty(len(q_gx)), np.linalg.norm(points_px, axis=1)
+        result_g = np.empty(len(q_gx))
+        radius_p = np.linalg.norm(points_px, axis=1)
         for part in chunks(len(q_gx), 1 + 2**20 // len(share_p)):
             flux_gp = np.cos(q_gx[part] @ points_px.T)
             if self.dimension:
@@ -110,15 +112,18 @@ class Coulomb:
 
     def _wall_rule(self, wavenumber: float) -> tuple[np.ndarray, np.ndarray]:
         """Gauss points on the walls that resolve this wavenumber, and each one's share of the full angle."""
-        points, shares = [], []
+        points = []
+        shares = []
         for corners in self._facets:
             edges = corners[1:] - corners[0]
             longest = np.linalg.norm(corners[:, None] - corners, axis=-1).max()
             count = 8 + longest * (0.4 * wavenumber + 10 / np.linalg.norm(self.across, axis=1).min())
             node, weight = np.polynomial.legendre.leggauss(int(count))
-            node, weight = (node + 1) / 2, weight / 2
+            node = (node + 1) / 2
+            weight = weight / 2
             if len(edges) == 2:  # a square folded onto the triangle
-                first, second = np.repeat(node, len(node)), np.tile(node, len(node))
+                first = np.repeat(node, len(node))
+                second = np.tile(node, len(node))
                 node = np.column_stack([first * (1 - second), first * second])
                 weight = np.outer(weight, weight).ravel() * first
             points.append(corners[0] + node.reshape(len(weight), -1) @ edges)

@@ -37,7 +37,8 @@ def bulk_head(lattice: Lattice, grid: KGrid, dielectric_xx: np.ndarray) -> float
 
 def sheet_head(coulomb: Coulomb, grid: KGrid, background: float, length_xx: np.ndarray) -> float:
     """For f = 2πL / (κ q + q·r·q), the Rytova-Keldysh form with the screening length r."""
-    steps, dielectric = _periodic_steps(coulomb, grid), _sheet_dielectric(coulomb, background, length_xx)
+    steps = _periodic_steps(coulomb, grid)
+    dielectric = _sheet_dielectric(coulomb, background, length_xx)
     return 2 * np.pi * coulomb.section * _plane_head(steps, lambda q: 1 / (np.linalg.norm(q, axis=-1) * dielectric(q)))
 
 
@@ -46,7 +47,8 @@ def thickness_error(coulomb: Coulomb, grid: KGrid, background: float, length_xx:
 
     Their bare interaction is 2πL (1/q - d), which takes 2πL d / ε(q)² from W. A grid that resolves ε sums that well.
     """
-    steps, dielectric = _periodic_steps(coulomb, grid), _sheet_dielectric(coulomb, background, length_xx)
+    steps = _periodic_steps(coulomb, grid)
+    dielectric = _sheet_dielectric(coulomb, background, length_xx)
     return 2 * np.pi * coulomb.section * abs(background**-2 - _plane_head(steps, lambda q: dielectric(q) ** -2))
 
 
@@ -97,7 +99,8 @@ def _damping(radius: np.ndarray, steps: np.ndarray) -> np.ndarray:
 def _radial_rule(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre in the square root of the radius, which crowds the nodes where f varies fastest."""
     node, weight = np.polynomial.legendre.leggauss(64)
-    root, end = (node + 1) / 2, EXTENT * _width(steps)
+    root = (node + 1) / 2
+    end = EXTENT * _width(steps)
     return end * root**2, end * root * weight
 
 

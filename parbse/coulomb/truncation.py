@@ -23,7 +23,8 @@ def choose_coulomb(crystal: Crystal, truncation: str | None, stored: Coulomb | N
 
     `stored` is the cutoff of the source's table, if it has one.
     """
-    lattice, grid = crystal.lattice, crystal.grid
+    lattice = crystal.lattice
+    grid = crystal.grid
     if truncation == "none":
         return Coulomb(lattice), []
     material = _material(crystal)
@@ -74,7 +75,8 @@ def _samples_the_vacuum(coulomb: Coulomb, grid: KGrid) -> bool:
 
 
 def _check_grid(coulomb: Coulomb, grid: KGrid) -> None:
-    kind, steps = coulomb.truncation, coulomb.lattice.reduced(grid.steps) @ coulomb.lattice.reciprocal
+    kind = coulomb.truncation
+    steps = coulomb.lattice.reduced(grid.steps) @ coulomb.lattice.reciprocal
     along = steps @ coulomb.projector
     angles = np.arctan2(np.linalg.norm(steps - along, axis=1), np.linalg.norm(along, axis=1))
     if np.any(np.minimum(angles, np.pi / 2 - angles) > LEAN):
@@ -103,7 +105,8 @@ def _check_room(coulomb: Coulomb, material: Material) -> list[str]:
     else:
         extent_w = np.ptp(height_pw, axis=0)
     room = float(np.min(distance_w / 2 - extent_w)) + 2 * material.overhang
-    name, kind = MATERIALS[coulomb.dimension], coulomb.truncation
+    name = MATERIALS[coulomb.dimension]
+    kind = coulomb.truncation
     if room <= 0 and (len(material.periodic) == coulomb.dimension or not material.overhang):
         raise InputError(
             f"the atoms fill half the cell or more across the vacuum, so the {kind} cutoff would cut the interaction "
@@ -126,7 +129,8 @@ def _material(crystal: Crystal) -> Material:
 
 def _dense_points(crystal: Crystal) -> np.ndarray:
     """Points about CLOUD apart at which the valence density is not far below its mean."""
-    states, lattice = crystal.states, crystal.lattice
+    states = crystal.states
+    lattice = crystal.lattice
     mesh = states.mesh(lattice, 0)
     density_r = densities(mesh.synthesise(*states.plane_waves(0, slice(0, states.occupied)))).sum(axis=0)
     points = mesh.points[np.nan_to_num(density_r) > 0.5 * states.occupied]

@@ -17,18 +17,21 @@ def reducing(vectors: np.ndarray) -> np.ndarray:
     while improved:
         improved = False
         for row in np.argsort(-np.linalg.norm(change @ vectors, axis=1), kind="stable"):
-            others, own = np.delete(change, row, axis=0), change[row] @ vectors
+            others = np.delete(change, row, axis=0)
+            own = change[row] @ vectors
             nearest = np.rint(np.linalg.lstsq((others @ vectors).T, own)[0]).astype(int)
             candidates = change[row] - (nearest + neighbours(len(others))) @ others
             lengths = np.linalg.norm(candidates @ vectors, axis=1)
             if lengths.min() < (1 - 1e-6) * np.linalg.norm(own):
-                change[row], improved = candidates[np.argmin(lengths)], True
+                change[row] = candidates[np.argmin(lengths)]
+                improved = True
     return change
 
 
 def spanning(generators: np.ndarray) -> np.ndarray:
     """A basis of the lattice that integer rows generate, by Euclid's algorithm on each column."""
-    rows, basis = np.unique(generators.reshape(-1, 3), axis=0), []
+    rows = np.unique(generators.reshape(-1, 3), axis=0)
+    basis = []
     for column in range(3):
         while np.any(used := rows[:, column] != 0):
             pivot = rows[used][np.argmin(np.abs(rows[used, column]))]

@@ -6,7 +6,8 @@ import numpy as np
 def locate(vectors: np.ndarray, among: np.ndarray) -> np.ndarray:
     """The position of each integer vector in the list `among`, or -1."""
     radix = np.array([1 << 40, 1 << 20, 1])
-    keys, wanted = among @ radix, vectors @ radix
+    keys = among @ radix
+    wanted = vectors @ radix
     order = np.argsort(keys)
     found = order[np.searchsorted(keys, wanted, sorter=order) % len(keys)]
     return np.where(keys[found] == wanted, found, -1)

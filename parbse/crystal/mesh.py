@@ -23,7 +23,8 @@ class Mesh:
         self.shape = shape
         self.points = cells(shape) / shape  # reduced
         self.size = len(self.points)
-        self._lengths, self._strides = np.array(shape), np.array([shape[1] * shape[2], shape[2], 1])
+        self._lengths = np.array(shape)
+        self._strides = np.array([shape[1] * shape[2], shape[2], 1])
         self._ticks = [2j * np.pi * np.arange(length) / length for length in shape]
         self._plans: dict[tuple[int, str], pyfftw.FFTW] = {}
 
@@ -38,7 +39,8 @@ class Mesh:
         """A slightly finer mesh that the operations map onto itself, if their translations are simple fractions."""
         simple = symmetry.select(np.flatnonzero(_whole(SIMPLE * symmetry.translations).all(axis=1)))
         linked_xx = np.linalg.matrix_power(np.any(simple.rotations, axis=0), 2)
-        numerators_sx, shape = np.rint(SIMPLE * simple.translations).astype(int), []
+        numerators_sx = np.rint(SIMPLE * simple.translations).astype(int)
+        shape = []
         for linked_x in linked_xx | linked_xx.T:
             step = SIMPLE // math.gcd(SIMPLE, *numerators_sx[:, linked_x].ravel().tolist())
             shape.append(step * pyfftw.next_fast_len(-(-int(self._lengths[linked_x].max()) // step)))

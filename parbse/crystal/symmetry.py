@@ -48,8 +48,10 @@ class Symmetry:
 
     def apply(self, operation: int, k: np.ndarray, vectors_gx: np.ndarray, coefficients: np.ndarray) -> PlaneWaves:
         """Orbitals under one operation: k' = R k, G' = R G, c' = c exp(-2πi (k' + G')·t)."""
-        rotation, translation = self.reciprocal[operation], self.translations[operation]
-        k, vectors_gx = rotation @ k, vectors_gx @ rotation.T
+        rotation = self.reciprocal[operation]
+        translation = self.translations[operation]
+        k = rotation @ k
+        vectors_gx = vectors_gx @ rotation.T
         if translation.any():
             coefficients = coefficients * np.exp(-2j * np.pi * ((k + vectors_gx) @ translation))
         return k, vectors_gx, self.turned(operation, coefficients)

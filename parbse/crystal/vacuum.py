@@ -33,9 +33,11 @@ class Material:
 def _connected(lattice: Lattice, positions: np.ndarray, link: float) -> tuple[np.ndarray, np.ndarray]:
     """Walk from point to point in steps below `link`. Meeting another image of a point shows a period."""
     change = reducing(lattice.vectors)
-    vectors, images = change @ lattice.vectors, neighbours(3)
+    vectors = change @ lattice.vectors
+    images = neighbours(3)
     placed_px = positions @ np.linalg.inv(change)
-    seen_p, periods = np.zeros(len(positions), bool), np.zeros((0, 3), int)
+    seen_p = np.zeros(len(positions), bool)
+    periods = np.zeros((0, 3), int)
 
     def images_around(centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moves_pix = images - np.rint(placed_px - centre).astype(int)[:, None]
@@ -45,7 +47,8 @@ def _connected(lattice: Lattice, positions: np.ndarray, link: float) -> tuple[np
         start = int(np.argmin(seen_p))
         moves_pix, distance_pi = images_around(placed_px[0])  # a separate piece goes next to the first
         placed_px[start] += moves_pix[start, np.argmin(distance_pi[start])]
-        seen_p[start], waiting = True, [start]
+        seen_p[start] = True
+        waiting = [start]
         while waiting and len(periods) < 3:
             moves_pix, distance_pi = images_around(placed_px[waiting.pop()])
             periods = spanning(np.vstack([periods, moves_pix[(distance_pi < link) & seen_p[:, None]]]))

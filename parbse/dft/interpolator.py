@@ -38,7 +38,8 @@ def wanted_grid(settings: Kpoints, crystal: GroundState) -> KGrid:
         )
     if settings.patch is None:
         return grid
-    centre, radius = np.array(settings.patch["centre"]), settings.patch["radius"]
+    centre = np.array(settings.patch["centre"])
+    radius = settings.patch["radius"]
     return Patch.of(grid, crystal.lattice, crystal.symmetry, centre, radius)
 
 

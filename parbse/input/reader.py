@@ -19,10 +19,12 @@ Input = str | os.PathLike[str] | Mapping[str, Any]
 def read_input(source: Input, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """The keys that the user gave, converted, under names such as "bands.scissor"."""
     if isinstance(source, Mapping):
-        tables, folder = source, Path.cwd()
+        tables = source
+        folder = Path.cwd()
     else:
         path = Path(source).expanduser()
-        tables, folder = _parse(path), path.absolute().parent
+        tables = _parse(path)
+        folder = path.absolute().parent
     _check_nesting([tables, overrides])
     typed: dict[str, Any] = {}
     for name, value in _flatten(tables):

@@ -16,7 +16,9 @@ from parbse.units import BOHR, HARTREE
 
 Converter = Callable[[Any], Any]
 
-SMALLEST, LARGEST = 1e-30, 1e30  # beyond them, powers of a number would leave the floats
+# Beyond these sizes, the powers of a number would overflow or underflow.
+SMALLEST = 1e-30
+LARGEST = 1e30
 
 _ENERGY_UNITS = {"": 1.0, "ev": 1.0, "mev": 1e-3, "ha": HARTREE, "hartree": HARTREE, "mha": HARTREE / 1000}
 _ENERGY_UNITS |= {"ry": HARTREE / 2, "rydberg": HARTREE / 2, "mry": HARTREE / 2000}
@@ -152,7 +154,8 @@ def tensor(convert: Converter) -> Converter:
 
 def dielectric_tensor(value: Any) -> tuple[Any, ...]:
     """As `tensor`, or three rows."""
-    value, convert = value.tolist() if isinstance(value, np.ndarray) else value, between(real, 1, 1e6)
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    convert = between(real, 1, 1e6)
     if not isinstance(value, list | tuple) or not any(isinstance(row, list | tuple) for row in value):
         return tensor(convert)(value)
     if len(value) == 3 and all(isinstance(row, list | tuple) and len(row) == 3 for row in value):

@@ -34,7 +34,8 @@ def stops(text: str | None, grid: KGrid, lattice: Lattice, periodic: np.ndarray,
     if text is None:  # as far as the grid has it
         lost = [name for name, point in named.items() if grid.differences.index(point) < 0]
         text = re.sub(NAME, lambda match: "|" if match[0] in lost else f"{match[0]} ", usual.replace(",", "|"))
-    result, distance = [], 0.0
+    result = []
+    distance = 0.0
     for piece in text.split("|"):
         corners = [
             (label, on_grid(point, grid, lattice, f"the path's point {label}"))
@@ -43,7 +44,8 @@ def stops(text: str | None, grid: KGrid, lattice: Lattice, periodic: np.ndarray,
         for (first, start), (last, end) in pairwise(corners):
             if not (count := int(np.gcd.reduce(np.rint((end - start) * grid.shape).astype(int)))):
                 continue
-            length, heading = float(lattice.length(end - start)) / BOHR, tuple((end - start).tolist())
+            length = float(lattice.length(end - start)) / BOHR
+            heading = tuple((end - start).tolist())
             for step in np.unique(np.rint(np.linspace(0, count, min(most, count + 1)))):
                 point = grid.differences.snap(start + (end - start) * step / count) + 0.0
                 label = {0: first, count: last}.get(step, "")

@@ -20,7 +20,8 @@ class Stencil:
     def __init__(self, lattice: Lattice, steps: np.ndarray) -> None:
         triples = np.array(list(itertools.combinations(neighbours(3)[14:], 3)))
         self._bases_bix = triples[np.abs(np.linalg.det(triples)).round() == 1] @ lattice.reduced(steps)
-        self._inverses_bxi, self._squared_bi = np.linalg.inv(self._bases_bix), lattice.length(self._bases_bix) ** 2
+        self._inverses_bxi = np.linalg.inv(self._bases_bix)
+        self._squared_bi = lattice.length(self._bases_bix) ** 2
 
     def corners(self, q: np.ndarray) -> dict[tuple[float, ...], float]:
         """The points around q, and their weights."""

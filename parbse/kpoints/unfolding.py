@@ -34,7 +34,9 @@ def unfold(symmetry: Symmetry, stored: np.ndarray, grid: KGrid) -> Unfolding:
         for index in identity_first:
             image = grid.index(direction * stored @ symmetry.reciprocal[index].T)
             new = np.flatnonzero((image >= 0) & (parent[image] < 0))
-            parent[image[new]], operation[image[new]], sign[image[new]] = new, index, direction
+            parent[image[new]] = new
+            operation[image[new]] = index
+            sign[image[new]] = direction
     return Unfolding(parent, operation, sign)
 
 

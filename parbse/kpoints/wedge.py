@@ -29,7 +29,8 @@ def into_wedge(
         offset = start @ rotation.T if centre is None else lattice.shortest(start @ rotation.T - origin)
         score = lattice.length(offset).round(7) - 1e-4 * offset @ along
         better = score < best - 1e-12
-        result[better], best[better] = origin + offset[better], score[better]
+        result[better] = origin + offset[better]
+        best[better] = score[better]
     return result
 
 

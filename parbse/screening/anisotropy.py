@@ -21,8 +21,10 @@ ROUNDS = 4
 
 def anisotropies(coarse: TableGrid) -> np.ndarray:
     """An orthonormal basis of the traceless tensors along the material that symmetry allows."""
-    coulomb, units = coarse.coulomb, np.eye(9).reshape(9, 3, 3)
-    projector, rotations = coulomb.projector, coarse.table.symmetry.cartesian(coulomb.lattice)
+    coulomb = coarse.coulomb
+    units = np.eye(9).reshape(9, 3, 3)
+    projector = coulomb.projector
+    rotations = coarse.table.symmetry.cartesian(coulomb.lattice)
     allowed = projector @ symmetrise(units + units.mT, rotations) @ projector
     allowed -= np.trace(allowed, axis1=1, axis2=2)[:, None, None] * projector / coulomb.dimension
     _, weight, basis = np.linalg.svd(allowed.reshape(9, 9))
@@ -31,7 +33,8 @@ def anisotropies(coarse: TableGrid) -> np.ndarray:
 
 def tensor_shape(coarse: TableGrid, power: int, dipoles: Callable[[], np.ndarray]) -> np.ndarray:
     """α₀ up to a factor. `dipoles` is called only if symmetry leaves the shape open."""
-    coulomb, basis_bxx = coarse.coulomb, anisotropies(coarse)
+    coulomb = coarse.coulomb
+    basis_bxx = anisotropies(coarse)
     if not len(basis_bxx):
         return coulomb.projector
     values, axes = np.linalg.eigh(coulomb.axes @ dipoles() @ coulomb.axes.T)
@@ -49,13 +52,15 @@ def tensor_shape(coarse: TableGrid, power: int, dipoles: Callable[[], np.ndarray
     from scipy.optimize import least_squares  # slow to import, and cubic crystals never need it
 
     length_p = coulomb.lattice.length(q_px)
-    direction_px, rise_p = q_px @ coulomb.lattice.reciprocal / length_p[:, None], length_p**power
+    direction_px = q_px @ coulomb.lattice.reciprocal / length_p[:, None]
+    rise_p = length_p**power
     harmonics_pb = np.einsum("pa,bac,pc->pb", direction_px, basis_bxx, direction_px)
     ceiling = float(np.nanmax([coarse.limit[1], alpha_p.max()]))
     slope = max(np.average((1 / alpha_p - 1 / ceiling) / rise_p, weights=weight_p), 0.02 / (ceiling * rise_p.max()))
 
     def misfit(parameters: np.ndarray) -> np.ndarray:
-        (size, steepness), (shape_b, slope_b) = parameters[:2], np.split(parameters[2:], 2)
+        size, steepness = parameters[:2]
+        shape_b, slope_b = np.split(parameters[2:], 2)
         limit_p = ceiling * np.exp(size) * np.sum(direction_px @ shape(shape_b) * direction_px, axis=1)
         excess_p = (1 / alpha_p - 1 / limit_p) / (slope * rise_p) - steepness - harmonics_pb @ slope_b
         # The last term only keeps the size finite where all points are equally far from q = 0.

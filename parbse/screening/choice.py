@@ -46,7 +46,8 @@ def default_model(keys: Mapping[str, Any], stored: Stored, sources_own: object) 
 
 def wanted_coulomb(keys: Mapping[str, Any], crystal: Crystal, stored: Stored) -> tuple[Coulomb, list[str]]:
     """The cutoff, and warnings. A given head shift belongs to the file's interaction, and so keeps that."""
-    truncation, model = keys.get("kernel.truncation"), keys["screening.model"]
+    truncation = keys.get("kernel.truncation")
+    model = keys["screening.model"]
     if isinstance(stored, Interaction):
         if truncation not in (None, "none"):
             raise InputError("the 1D model brings its own interactions. Remove kernel.truncation.")
@@ -130,10 +131,12 @@ def _tabulated(
             f"{table.coulomb.truncation} cutoff, which has lost part of the response. Remove the key, or compute "
             "the screening again with no cutoff."
         )
-    coarse, screening = TableGrid(table, coulomb), settings.screening
+    coarse = TableGrid(table, coulomb)
+    screening = settings.screening
     if direct:
         dipoles = partial(comm.from_root, partial(dipole_polarisability, crystal))
-        given, head_is_given = _given_limit(screening, coarse), settings.kernel.head_shift is not None
+        given = _given_limit(screening, coarse)
+        head_is_given = settings.kernel.head_shift is not None
         interaction = tabulated_interaction(coarse, crystal.grid, given, dipoles, head_is_given)
     else:
         interaction = models.exchange_only(crystal, coulomb, coarse.at_zero[0])
@@ -165,7 +168,8 @@ def _tensor(values: tuple[Any, ...]) -> np.ndarray:
 
 
 def _check_constants(screening: Screening, crystal: Crystal, coulomb: Coulomb) -> None:
-    constant, length = screening.dielectric_constant, screening.length
+    constant = screening.dielectric_constant
+    length = screening.length
     if length is not None and coulomb.dimension != 2:
         raise InputError(
             "screening.length is for a sheet with slab truncation. For a bulk crystal, use "
@@ -189,7 +193,8 @@ def _check_constants(screening: Screening, crystal: Crystal, coulomb: Coulomb) -
 
 
 def _model(screening: Screening, crystal: Crystal, coulomb: Coulomb, radius: float) -> Interaction:
-    constant, length = screening.dielectric_constant, screening.length
+    constant = screening.dielectric_constant
+    length = screening.length
     if screening.model == "bulk":
         if coulomb.dimension < 3:
             needed = "screening.length" if coulomb.dimension == 2 else "a screening file"
@@ -211,7 +216,9 @@ def _model(screening: Screening, crystal: Crystal, coulomb: Coulomb, radius: flo
 
 def _given_limit(screening: Screening, coarse: TableGrid) -> Limit | None:
     """A dielectric constant is that of the cell with its vacuum, as a code with no cutoff prints it."""
-    constant, length, coulomb = screening.dielectric_constant, screening.length, coarse.coulomb
+    constant = screening.dielectric_constant
+    length = screening.length
+    coulomb = coarse.coulomb
     if constant is not None and coulomb.dimension == 2 and not coarse.rescreened:
         raise InputError(NO_CONSTANT)
     if constant is not None:

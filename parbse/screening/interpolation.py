@@ -21,7 +21,8 @@ from parbse.response.dyson import dyson, hermitian
 from parbse.screening.small_q import SmallQ
 from parbse.screening.table_grid import TableGrid
 
-REMEMBERED, FEWEST = 2**27, 64  # bytes of the table's points, and their number
+REMEMBERED = 2**27  # bytes in the cache of the table's q-points
+FEWEST = 64  # q-points that the cache holds in any case
 INWARD = 0.97
 
 Parts = tuple[np.ndarray, np.ndarray, float] | None
@@ -31,7 +32,9 @@ class DielectricInterpolation:
     """ε⁻¹ at any q ≠ 0 of the first zone, on the G-vectors that the table has at q = 0."""
 
     def __init__(self, coarse: TableGrid, small_q: SmallQ) -> None:
-        self._coarse, self._small_q, self._coulomb = coarse, small_q, coarse.coulomb
+        self._coarse = coarse
+        self._small_q = small_q
+        self._coulomb = coarse.coulomb
         self._vectors = coarse.at_zero[0]
         self._zero = int(locate(np.zeros(3, int), self._vectors))
         self._long_g = self._coulomb.long_ranged(self._vectors)
@@ -44,7 +47,8 @@ class DielectricInterpolation:
 
     def __call__(self, q: np.ndarray) -> np.ndarray:
         chi_gg, slope = self._blend(q)
-        zero, head = self._zero, -self._small_q.susceptibility(q, slope)
+        zero = self._zero
+        head = -self._small_q.susceptibility(q, slope)
         # A sheet's in-plane response is this head times its profile along z on either side.
         profile_g = np.eye(len(chi_gg))[zero]
         if chi_gg[zero, zero].real < 0:
@@ -56,7 +60,9 @@ class DielectricInterpolation:
     def _blend(self, q: np.ndarray) -> tuple[np.ndarray, float]:
         """χ̄ and the slope y, each element from those corners of the cell that have it."""
         shape = (len(self._vectors),) * 2
-        chi_gg, weight_gg, slope = np.zeros(shape, complex), np.zeros(shape), 0.0
+        chi_gg = np.zeros(shape, complex)
+        weight_gg = np.zeros(shape)
+        slope = 0.0
         bend_p = np.zeros(2 * chi_gg.size, np.float32)
         # A point of the table on the zone boundary is its own only corner, and may have the G-vectors of its image
         # across the zone. What it lacks comes from further in, as it does for the points next to it.
@@ -82,7 +88,8 @@ def _differences(
     """Of χ̄ along each step of the table: central, or one-sided where a neighbour lacks an element; flat."""
     own = parts(node)
     assert own is not None
-    total_igg, count_igg = np.zeros((3, *own[1].shape), complex), np.zeros((3, *own[1].shape))
+    total_igg = np.zeros((3, *own[1].shape), complex)
+    count_igg = np.zeros((3, *own[1].shape))
     for (i, step), sign in product(enumerate(steps_ix), (1, -1)):
         if (step % 1).any() and (other := parts(tuple((node + sign * step).round(10) + 0.0))) is not None:
             total_igg[i] += sign * (own[0] & other[0]) * (other[1] - own[1])
@@ -92,10 +99,13 @@ def _differences(
 
 def _smooth_parts(coarse: TableGrid, small_q: SmallQ, node: tuple[float, ...]) -> Parts:
     """Which elements a grid point has, χ̄ there, and y; None if it is of no use."""
-    q, coulomb, wanted_gx = coarse.grid.snap(np.array(node)), coarse.coulomb, coarse.at_zero[0]
+    q = coarse.grid.snap(np.array(node))
+    coulomb = coarse.coulomb
+    wanted_gx = coarse.at_zero[0]
     vectors_gx, inverse_gg = coarse.at(q)
     # Outside the first zone the stored G-set is shifted, and lacks some of ours.
-    position_g, zero = locate(wanted_gx, vectors_gx), int(locate(np.zeros(3, int), wanted_gx))
+    position_g = locate(wanted_gx, vectors_gx)
+    zero = int(locate(np.zeros(3, int), wanted_gx))
     if position_g[zero] < 0 or (q.any() and not (q % 1).any()):
         return None
     if not q.any():

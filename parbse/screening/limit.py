@@ -55,7 +55,8 @@ def table_limit(coarse: TableGrid, native: bool, dipoles: Callable[[], np.ndarra
 
 
 def _estimated(coarse: TableGrid, native: bool, shape: np.ndarray) -> Limit:
-    name, dimension = coarse.table.name, coarse.coulomb.dimension
+    name = coarse.table.name
+    dimension = coarse.coulomb.dimension
     sizes = _sizes(coarse, shape)
     source = "; anisotropy from its finite q and the dipoles" * bool(len(anisotropies(coarse)))
     if dimension == 2 and coarse.tilted and np.isnan(sizes.own):
@@ -137,10 +138,12 @@ def _coupled_share(coarse: TableGrid, dipoles: Callable[[], np.ndarray]) -> floa
 
 def _whole_limit(coarse: TableGrid, tensor_xx: np.ndarray) -> Limit:
     """It is used as it is. Its finite q only tell whether its k-grid was fine enough."""
-    table, warnings = coarse.table, []
+    table = coarse.table
+    warnings = []
     assert table.optical is not None
     if coarse.coulomb.dimension == 3 and len(coarse.near[0]):
-        sizes, mean = _sizes(coarse, tensor_xx), 4 * np.pi * np.trace(tensor_xx) / 3
+        sizes = _sizes(coarse, tensor_xx)
+        mean = 4 * np.pi * np.trace(tensor_xx) / 3
         bound = 1 + mean * (sizes.nearest if np.isnan(sizes.extrapolated) else sizes.extrapolated)
         if 1 + mean > (2 * SUSPECT_RATIO - 1) * bound:
             warnings.append(
@@ -152,12 +155,14 @@ def _whole_limit(coarse: TableGrid, tensor_xx: np.ndarray) -> Limit:
 
 
 def _sizes(coarse: TableGrid, shape_xx: np.ndarray) -> _Sizes:
-    (along, alpha), (q_px, alpha_p, weight_p) = coarse.limit, coarse.near
+    along, alpha = coarse.limit
+    q_px, alpha_p, weight_p = coarse.near
     lattice = coarse.coulomb.lattice
     own = alpha * (along @ along) / (along @ shape_xx @ along) if along @ along > LEAST_SHARE else np.nan
     if not len(q_px):
         return _Sizes(own, np.nan, np.nan)
-    cartesian_px, squared_p = q_px @ lattice.reciprocal, lattice.length(q_px) ** 2
+    cartesian_px = q_px @ lattice.reciprocal
+    squared_p = lattice.length(q_px) ** 2
     shape_p = np.sum(cartesian_px @ shape_xx * cartesian_px, axis=1) / squared_p
     if np.linalg.norm(np.linalg.pinv(cartesian_px, 1e-3) @ cartesian_px @ along) ** 2 < LEAST_SHARE:
         own = np.nan  # it would set the sampled directions by way of the dipoles' guess for the others

@@ -19,7 +19,8 @@ def bulk_model(crystal: Crystal, radius: float, dielectric_xx: np.ndarray) -> In
 
     ε(q) = 1 + 1 / [ 1/(ε∞ - 1) + α (q/q_TF)² + q⁴ / (4 ω_p²) ]
     """
-    lattice, coulomb = crystal.lattice, Coulomb(crystal.lattice)
+    lattice = crystal.lattice
+    coulomb = Coulomb(crystal.lattice)
     density = crystal.electrons / lattice.volume
     thomas_fermi_squared = 4 * (3 * density / np.pi) ** (1 / 3)
 

@@ -35,7 +35,8 @@ class QGrid:
             )
         reverse, operation, parent = np.unravel_index(first, (2, len(order), len(qpoints)))
         self.unfolding = Unfolding(parent, order[operation], 1 - 2 * reverse)
-        self.points, self.stored = self.snap(images[first]), self.snap(qpoints)
+        self.points = self.snap(images[first])
+        self.stored = self.snap(qpoints)
 
     def __str__(self) -> str:
         return "x".join(map(str, self._divisions)) if self.diagonal else f"{len(self.points)}-point"

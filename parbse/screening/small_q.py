@@ -16,7 +16,9 @@ class SmallQ:
     """How α falls from α₀. That is None for a semimetal, whose screening length is infinite."""
 
     def __init__(self, coarse: TableGrid, tensor_xx: np.ndarray | None) -> None:
-        self._coarse, self._lattice, self._tensor = coarse, coarse.coulomb.lattice, tensor_xx
+        self._coarse = coarse
+        self._lattice = coarse.coulomb.lattice
+        self._tensor = tensor_xx
         self.power = POWERS[coarse.coulomb.dimension]
 
     def inverse_limit(self, q: np.ndarray) -> np.ndarray:
@@ -44,7 +46,8 @@ class SmallQ:
                 f"{self._coarse.table.name} holds q = 0 alone, which is too little to interpolate. "
                 "Compute the screening on a grid of at least 4 points a side, or use screening.model."
             )
-        length_p, slope_p = self._lattice.length(q_px), self.slope(q_px, alpha_p)
+        length_p = self._lattice.length(q_px)
+        slope_p = self.slope(q_px, alpha_p)
         nearest = float(np.average(slope_p, weights=weight_p * np.clip((1.4 - length_p / length_p.min()) / 0.2, 0, 1)))
         if self.power == 2 or np.ptp(length_p) < 0.2 * length_p.min():
             return nearest
@@ -62,7 +65,8 @@ class SmallQ:
 
     def head_error(self, grid: KGrid) -> float:
         """A sheet's head takes it to be thin. At the nearest point, u = 2πL exp(-qd) / q gives its thickness d."""
-        coulomb, q_px = self._coarse.coulomb, self._coarse.near[0]
+        coulomb = self._coarse.coulomb
+        q_px = self._coarse.near[0]
         if coulomb.dimension != 2 or not len(q_px):
             return 0.0
         length = self._lattice.length(q := q_px[np.argmin(self._lattice.length(q_px))])
@@ -82,7 +86,9 @@ class SmallQ:
         if not len(q_px):
             return 0.0
         nearest = np.argmin(self._lattice.length(q_px))
-        (vectors_gx, inverse_gg), q = self._coarse.at(q_px[nearest]), q_px[nearest]
-        zero, bare = int(locate(np.zeros(3, int), vectors_gx)), float(self._coarse.coulomb(q))
+        vectors_gx, inverse_gg = self._coarse.at(q_px[nearest])
+        q = q_px[nearest]
+        zero = int(locate(np.zeros(3, int), vectors_gx))
+        bare = float(self._coarse.coulomb(q))
         chi = alpha_p[nearest] * self._lattice.length(q) ** 2
         return max(float(bare / max(1 - inverse_gg[zero, zero].real, 1e-12) - 1 / chi - bare), 0.0)

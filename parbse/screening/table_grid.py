@@ -21,7 +21,8 @@ LEAST_COULOMB = 0.01  # where a cutoff leaves a smaller share of v, χ₀ is los
 
 class TableGrid:
     def __init__(self, table: DielectricTable, coulomb: Coulomb) -> None:
-        self.table, self.coulomb = table, coulomb
+        self.table = table
+        self.coulomb = coulomb
         self.grid = QGrid(table.name, table.qpoints, table.symmetry, coulomb.lattice)
         self.rescreened = not coulomb.same_as(table.coulomb)
         self.read = lru_cache(2 + REMEMBERED // (16 * len(table.vectors) ** 2))(
@@ -30,8 +31,12 @@ class TableGrid:
 
     def at(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """G-vectors and ε⁻¹ at a point of the grid, in any zone."""
-        index, unfolding, symmetry = self.grid.index(q), self.grid.unfolding, self.table.symmetry
-        parent, operation, sign = int(unfolding.parent[index]), unfolding.operation[index], unfolding.sign[index]
+        index = self.grid.index(q)
+        unfolding = self.grid.unfolding
+        symmetry = self.table.symmetry
+        parent = int(unfolding.parent[index])
+        operation = unfolding.operation[index]
+        sign = unfolding.sign[index]
         vectors_gx, inverse_gg = self.read(parent)
         vectors_gx = vectors_gx @ symmetry.reciprocal[operation].T
         phase_g = np.exp(-2j * np.pi * vectors_gx @ symmetry.translations[operation])
@@ -61,18 +66,22 @@ class TableGrid:
     @cached_property
     def _optical(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """G-vectors, the inverse of ε's body, that times v^½ χ₀'s wings, and α₀."""
-        (vectors_gx, chi_gg, _), optical = self._response_at_zero, self.table.optical
+        vectors_gx, chi_gg, _ = self._response_at_zero
+        optical = self.table.optical
         assert optical is not None
         coulomb_g = self.coulomb(vectors_gx)
-        body_gg, wings_gx = inverse_dielectric(chi_gg, coulomb_g), np.sqrt(coulomb_g)[:, None] * optical.wings_gx
+        body_gg = inverse_dielectric(chi_gg, coulomb_g)
+        wings_gx = np.sqrt(coulomb_g)[:, None] * optical.wings_gx
         return vectors_gx, body_gg, body_gg @ wings_gx, -optical.head_xx - (wings_gx.conj().T @ body_gg @ wings_gx).real
 
     @cached_property
     def smooth_at_zero(self) -> tuple[np.ndarray, np.ndarray]:
         """Which elements of χ̄ the table has at q = 0, and χ̄, whose head and wings vanish there."""
         vectors_gx, chi_gg, stored_g = self._response_at_zero
-        finite_g, short_g = vectors_gx.any(axis=1), ~self.coulomb.long_ranged(vectors_gx)
-        chi_gg, root_g = chi_gg * np.outer(finite_g, finite_g), np.sqrt(self.coulomb(vectors_gx)) * short_g
+        finite_g = vectors_gx.any(axis=1)
+        short_g = ~self.coulomb.long_ranged(vectors_gx)
+        chi_gg = chi_gg * np.outer(finite_g, finite_g)
+        root_g = np.sqrt(self.coulomb(vectors_gx)) * short_g
         chi_gg += (chi_gg * root_g) @ inverse_dielectric(chi_gg, root_g**2) @ (root_g[:, None] * chi_gg)
         return np.outer(stored_g | ~finite_g, stored_g | ~finite_g), chi_gg
 
@@ -100,7 +109,8 @@ class TableGrid:
         the field's part across is a sum of potentials exp(iG·r) with G across the vacuum, so screening those
         perfectly removes it. α is NaN if the table lacks those G, or if no part of its field lies along the material.
         """
-        coulomb, lattice = self.coulomb, self.coulomb.lattice
+        coulomb = self.coulomb
+        lattice = self.coulomb.lattice
         approach = self.table.approach @ lattice.reciprocal
         along = approach @ coulomb.projector
         if not np.linalg.norm(along) > 1e-3 * np.linalg.norm(approach):
@@ -136,14 +146,16 @@ class TableGrid:
 
         Images of a point on the zone boundary share its weight, and go on doing so under a small strain.
         """
-        lattice, steps = self.coulomb.lattice, self.grid.steps
+        lattice = self.coulomb.lattice
+        steps = self.grid.steps
         inner, outer = np.multiply(NEAR_STEPS, lattice.length(steps[(steps % 1).any(axis=1)]).max(initial=1e-9))
         q_px = lattice.shortest(self.grid.points[(self.grid.points % 1).any(axis=1)])
         q_pix = q_px[lattice.length(q_px) < outer, None] + lattice.zone_neighbours
         length_pi = lattice.length(q_pix)
         weight_pi = np.maximum(1 - 20 * (length_pi / length_pi.min(axis=1, keepdims=True) - 1), 0)
         weight_pi *= np.clip((outer - length_pi) / (outer - inner), 0, 1) / weight_pi.sum(axis=1, keepdims=True)
-        q_px, weight_p = q_pix[weight_pi > 0], weight_pi[weight_pi > 0]
+        q_px = q_pix[weight_pi > 0]
+        weight_p = weight_pi[weight_pi > 0]
         parent_p = self.grid.unfolding.parent[[self.grid.index(q) for q in q_px]]
         q_px, weight_p, parent_p = (
             values[np.argsort(parent_p, kind="stable")] for values in (q_px, weight_p, parent_p)

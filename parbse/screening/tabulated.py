@@ -20,8 +20,11 @@ def tabulated_interaction(
     coarse: TableGrid, grid: KGrid, given: Limit | None, dipoles: Callable[[], np.ndarray], head_is_given: bool = False
 ) -> Interaction:
     """`given` replaces the table's limit at q -> 0. `dipoles` gives their polarisability, if that is needed."""
-    table, coulomb, q_grid = coarse.table, coarse.coulomb, grid.differences
-    native, head_error = coarse.grid.equals(q_grid.whole), 0.0
+    table = coarse.table
+    coulomb = coarse.coulomb
+    q_grid = grid.differences
+    native = coarse.grid.equals(q_grid.whole)
+    head_error = 0.0
     if table.averaged_head is not None and not (coarse.rescreened and coulomb.dimension):
         if not native or given is not None or coarse.rescreened:
             raise InputError(
@@ -29,27 +32,36 @@ def tabulated_interaction(
                 f"it serves no other grid (the orbitals have {grid}), dielectric constant or cutoff. Use screening "
                 'from the grid of the orbitals as it is, with kernel.truncation = "none", or screening.model.'
             )
-        head, limit = table.averaged_head, Limit(None, f"{table.name} holds the averaged head of W itself")
+        head = table.averaged_head
+        limit = Limit(None, f"{table.name} holds the averaged head of W itself")
     elif coulomb.dimension == 0:
-        head, limit = coulomb.at_origin(), Limit(None, "a molecule screens nothing at long distances")
+        head = coulomb.at_origin()
+        limit = Limit(None, "a molecule screens nothing at long distances")
     else:
         try:
             limit = given or table_limit(coarse, native, dipoles)
             small_q = SmallQ(coarse, limit.tensor)
-            head, head_error = small_q.head(q_grid), small_q.head_error(q_grid)
+            head = small_q.head(q_grid)
+            head_error = small_q.head_error(q_grid)
         except InputError:
             if not (native and head_is_given):
                 raise
-            head, limit = 0.0, Limit(None, "kernel.head_shift is given")
+            head = 0.0
+            limit = Limit(None, "kernel.head_shift is given")
 
     zero_vectors, zero_matrix = coarse.at_zero
     if native:
-        qpoints, vectors, symmetry = coarse.grid.stored, table.vectors, table.symmetry
+        qpoints = coarse.grid.stored
+        vectors = table.vectors
+        symmetry = table.symmetry
     elif coulomb.dimension == 0:
-        qpoints, vectors, symmetry = np.zeros((1, 3)), zero_vectors, table.symmetry
+        qpoints = np.zeros((1, 3))
+        vectors = zero_vectors
+        symmetry = table.symmetry
     else:
         interpolation = DielectricInterpolation(coarse, small_q)
-        vectors, symmetry = zero_vectors, preserving(table.symmetry, q_grid)
+        vectors = zero_vectors
+        symmetry = preserving(table.symmetry, q_grid)
         qpoints = coulomb.lattice.shortest(irreducible(symmetry, q_grid))
         # Neighbours in this order share the table's points.
         qpoints = qpoints[np.lexsort(np.floor(qpoints @ np.linalg.inv(coarse.grid.steps) + 1e-6).T)]
@@ -57,11 +69,13 @@ def tabulated_interaction(
     def read(index: int) -> tuple[np.ndarray, np.ndarray]:
         q = qpoints[index]
         if not q.any():
-            vectors_gx, inverse_gg = zero_vectors, zero_matrix
+            vectors_gx = zero_vectors
+            inverse_gg = zero_matrix
         elif native:
             vectors_gx, inverse_gg = coarse.read(index)
         else:
-            vectors_gx, inverse_gg = zero_vectors, interpolation(q)
+            vectors_gx = zero_vectors
+            inverse_gg = interpolation(q)
         root_g = np.sqrt(coulomb(q + vectors_gx))  # zero at q + G = 0, which clears the head and wings
         return vectors_gx, root_g[:, None] * inverse_gg * root_g
 
@@ -86,7 +100,8 @@ def tabulated_interaction(
 
 def lowered(interaction: Interaction, radius: float) -> Interaction:
     """V and W on the G-vectors within `radius`. W's elements keep the local fields of those beyond."""
-    lattice, exchange_gx = interaction.lattice, interaction.exchange_vectors
+    lattice = interaction.lattice
+    exchange_gx = interaction.exchange_vectors
     if np.all(kept_g := lattice.length(exchange_gx).round(9) <= radius):
         return interaction
     shifts_ix = np.rint(interaction.qpoints - interaction.shortest).astype(int)

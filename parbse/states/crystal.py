@@ -69,7 +69,8 @@ class Crystal:
 
     def unfolded(self, k: int, read: Callable[[int], tuple[np.ndarray, np.ndarray]]) -> PlaneWaves:
         """Orbitals at a point of the grid, in some zone. `read` gives those at a stored point."""
-        parent, operation = int(self.unfolding.parent[k]), self.unfolding.operation[k]
+        parent = int(self.unfolding.parent[k])
+        operation = self.unfolding.operation[k]
         point, vectors_gx, values_nag = self.symmetry.apply(operation, self.states.kpoints[parent], *read(parent))
         if self.unfolding.sign[k] > 0:
             return point, vectors_gx, values_nag

@@ -21,10 +21,12 @@ from parbse.states.window import ZERO_GAP, Window
 def joined(channels: list[Crystal], windows: list[Window]) -> tuple[States, Window]:
     if len(channels) == 1:
         return channels[0].states, windows[0]
-    spins, (up, down) = [channel.states for channel in channels], windows
+    spins = [channel.states for channel in channels]
+    up, down = windows
     if min(channel.gap_k.min() for channel in channels) < ZERO_GAP:
         raise InputError(f"{spins[0].name} describes a magnet whose bands touch. parbse needs a gap for both spins.")
-    valence, order_n = up.valence + down.valence, band_order(windows)
+    valence = up.valence + down.valence
+    order_n = band_order(windows)
     labels = tuple((up.labels + down.labels)[n] for n in order_n)
     window = Window(valence, valence, up.conduction + down.conduction, (up.valence, up.conduction), labels)
 
@@ -56,7 +58,8 @@ def joined(channels: list[Crystal], windows: list[Window]) -> tuple[States, Wind
 def other_sublattice(up: States, flipping: Symmetry, lattice: Lattice, grid: KGrid) -> States:
     """Spin down of an antiferromagnet, from spin up and the operations that exchange the two."""
     whole = Crystal(lattice, grid, flipping, up, 0)
-    unfolding, point_k = whole.unfolding, grid.index(up.kpoints)
+    unfolding = whole.unfolding
+    point_k = grid.index(up.kpoints)
 
     def plane_waves(k: int, bands: slice) -> tuple[np.ndarray, np.ndarray]:
         point, vectors_gx, u_nag = whole.unfolded(point_k[k], lambda parent: up.plane_waves(parent, bands))
@@ -64,7 +67,8 @@ def other_sublattice(up: States, flipping: Symmetry, lattice: Lattice, grid: KGr
 
     def velocities(k: int, bands: slice) -> np.ndarray:
         assert up.velocities
-        rotation, parent = flipping.cartesian(lattice)[unfolding.operation[point_k[k]]], unfolding.parent[point_k[k]]
+        rotation = flipping.cartesian(lattice)[unfolding.operation[point_k[k]]]
+        parent = unfolding.parent[point_k[k]]
         turned_xvc = np.tensordot(rotation, up.velocities(int(parent), bands), 1)
         return turned_xvc if unfolding.sign[point_k[k]] > 0 else -turned_xvc.conj()
 
@@ -86,7 +90,8 @@ def _spinors(spins: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """From each spin's plane waves and functions, on the plane waves of the first."""
     (vectors_gx, up_nag), down = spins
     result_nag = np.zeros((len(up_nag) + len(down[1]), 2, len(vectors_gx)), complex)
-    result_nag[: len(up_nag), :1], result_nag[len(up_nag) :, 1:] = up_nag, on_list(*down, vectors_gx)
+    result_nag[: len(up_nag), :1] = up_nag
+    result_nag[len(up_nag) :, 1:] = on_list(*down, vectors_gx)
     return result_nag
 
 

@@ -30,8 +30,10 @@ class Orbitals:
     """
 
     def __init__(self, crystal: Crystal, window: Window, mesh: Mesh, comm: Communicator, may_be_real: bool) -> None:
-        self.window, self.mesh = window, mesh
-        self._crystal, self._states = crystal, crystal.states
+        self.window = window
+        self.mesh = mesh
+        self._crystal = crystal
+        self._states = crystal.states
 
         self.stored = StoredOrbitals(crystal, window)
         self.unfolding = crystal.unfolding
@@ -71,7 +73,9 @@ class Orbitals:
 
     def at_points(self, points_m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The function that gives ψ_knam for some k, at these points of the mesh."""
-        unfolding, symmetry, count = self.unfolding, self._crystal.symmetry, len(self._crystal.symmetry.rotations)
+        unfolding = self.unfolding
+        symmetry = self._crystal.symmetry
+        count = len(self._crystal.symmetry.rotations)
         if isinstance(self._states, InterpolatedStates):
             evaluate = self._expanded(self._states, points_m)
         else:
@@ -89,17 +93,16 @@ class Orbitals:
 
     def dipoles(self, comm: Communicator, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
         """r_xkvc = <ck|v|vk> / (i (e_ck - e_vk))."""
-        window, unfolding = self.window, self.unfolding
+        window = self.window
+        unfolding = self.unfolding
         parents, position_k = np.unique(unfolding.parent[ks], return_inverse=True)
         stored_pxvc = np.empty((len(parents), 3, window.valence, window.conduction), complex)
         for i, parent in enumerate(comm.monitor.track(parents.tolist())):
             energies = self._states.energies_kn[parent, window.bands]
             gap_vc = energies[window.c] - energies[window.v, None]
             stored_pxvc[i] = -1j * self.stored.velocities(parent) / np.where(gap_vc < ZERO_GAP, np.inf, gap_vc)
-        dipoles_xkvc, operation_k = (
-            np.empty((3, len(position_k), *stored_pxvc.shape[2:]), complex),
-            unfolding.operation[ks],
-        )
+        dipoles_xkvc = np.empty((3, len(position_k), *stored_pxvc.shape[2:]), complex)
+        operation_k = unfolding.operation[ks]
         for operation, rotation in enumerate(self._crystal.symmetry.cartesian(self._crystal.lattice)):
             chosen = np.flatnonzero(operation_k == operation)
             dipoles_xkvc[:, chosen] = np.tensordot(rotation, stored_pxvc[position_k[chosen]], (1, 1))
@@ -108,7 +111,9 @@ class Orbitals:
 
     def spin_overlaps(self, ks: np.ndarray) -> np.ndarray:
         """<ψ_na|ψ_n'a'> as [k, n, a, n', a']."""
-        symmetry, unfolding, size = self._crystal.symmetry, self.unfolding, self.window.size
+        symmetry = self._crystal.symmetry
+        unfolding = self.unfolding
+        size = self.window.size
         parents, position_k = np.unique(unfolding.parent[ks], return_inverse=True)
         parts = (self.stored.plane_waves(parent)[1].reshape(2 * size, -1) for parent in parents.tolist())
         result_knana = np.array([each.conj() @ each.T for each in parts]).reshape(-1, size, 2, size, 2)[position_k]
@@ -131,7 +136,9 @@ class Orbitals:
 
     def _transformed(self, points_m: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """With one FFT for a stored point and all its images, as far as the mesh has their symmetry."""
-        mesh, held_s, source_smx = self.mesh, self.mesh.holds(self._crystal.symmetry), self._sources(points_m)
+        mesh = self.mesh
+        held_s = self.mesh.holds(self._crystal.symmetry)
+        source_smx = self._sources(points_m)
         source_sm = mesh.nearest(source_smx)
 
         def evaluate(parent_k: np.ndarray, operation_k: np.ndarray) -> np.ndarray:

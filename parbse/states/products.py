@@ -25,5 +25,6 @@ def densities(psi_nar: np.ndarray) -> np.ndarray:
 
 def momentum(k_gx: np.ndarray, lattice: Lattice, coefficients_nag: np.ndarray, valence: int) -> np.ndarray:
     """Σ_G conj(c_c) (k + G) c_v as [x, v, c]."""
-    valence_vag, conduction_cag = coefficients_nag[:valence], coefficients_nag[valence:]
+    valence_vag = coefficients_nag[:valence]
+    conduction_cag = coefficients_nag[valence:]
     return np.array([overlaps(valence_vag * k_g, conduction_cag) for k_g in (k_gx @ lattice.reciprocal).T])

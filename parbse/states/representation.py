@@ -24,15 +24,22 @@ class Representation:
     """
 
     def __init__(self, crystal: Crystal, orbitals: Orbitals, operations: np.ndarray, local: LocalKpoints) -> None:
-        comm, parents = local.ranks.comm, np.unique(orbitals.unfolding.parent[local.ks])
-        self._crystal, self._orbitals, self.operations, self._monitor = crystal, orbitals, operations, comm.monitor
-        self.symmetry, self._whole = crystal.symmetry.select(operations), Group(crystal.symmetry.rotations)
+        comm = local.ranks.comm
+        parents = np.unique(orbitals.unfolding.parent[local.ks])
+        self._crystal = crystal
+        self._orbitals = orbitals
+        self.operations = operations
+        self._monitor = comm.monitor
+        self.symmetry = crystal.symmetry.select(operations)
+        self._whole = Group(crystal.symmetry.rotations)
         self.group = Group(self.symmetry.rotations)
-        states, window = crystal.states, orbitals.window
+        states = crystal.states
+        window = orbitals.window
         self._shape = (len(states.kpoints), len(self._whole), 2, len(states.kpoints))  # from, operation, reversed, to
 
         self._keys = self._little_groups(parents)
-        raw_inn, source_i = self._overlaps(self._keys), np.unravel_index(self._keys, self._shape)[0]
+        raw_inn = self._overlaps(self._keys)
+        source_i = np.unravel_index(self._keys, self._shape)[0]
 
         # A level is a run of bands on one side of the gap, each within the energies' error of the last. The error of
         # made bands also mixes some that lie further apart.
@@ -53,7 +60,8 @@ class Representation:
             [np.sum(np.abs(raw_inn[:, side, side]) ** 2, axis=1) for side in (window.v, window.c)], 1
         )
         np.logical_or.at(lost_pn, source_i, kept_in < KEPT)
-        level_pn, whole_pn = self.level_pn[parents], np.zeros(lost_pn.shape, np.int8)
+        level_pn = self.level_pn[parents]
+        whole_pn = np.zeros(lost_pn.shape, np.int8)
         whole_pn[parents] = np.any(lost_pn[parents, None] & (level_pn[:, None] == level_pn[:, :, None]), axis=2)
         self.lost_pn = comm.allreduce(whole_pn) > 0  # for all k-points
         self._matrices_inn = self._unitary(self._keys, raw_inn)
@@ -63,7 +71,8 @@ class Representation:
 
     def left_out(self, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The transitions from or to a lost level, as [k, v, c]."""
-        lost_kn, window = self.lost_pn[self._orbitals.unfolding.parent[ks]], self._orbitals.window
+        lost_kn = self.lost_pn[self._orbitals.unfolding.parent[ks]]
+        window = self._orbitals.window
         return (lost_kn[:, window.v, None] | lost_kn[:, None, window.c]) & ~window.flipped_vc
 
     def images(self, elements: np.ndarray, ks: np.ndarray) -> np.ndarray:
@@ -73,7 +82,8 @@ class Representation:
 
     def matrices(self, elements: np.ndarray, ks: np.ndarray, image_sk: np.ndarray) -> np.ndarray:
         """d as [g, k, n', n]. It is zero for lost bands."""
-        unfolding, table = self._orbitals.unfolding, self._whole.product_ss
+        unfolding = self._orbitals.unfolding
+        table = self._whole.product_ss
         back_sk = self._whole.inverse_s[unfolding.operation[image_sk]]
         between_sk = table[back_sk, table[self.operations[elements, None], unfolding.operation[ks]]]
         reverse_sk = unfolding.sign[image_sk] != unfolding.sign[ks]
@@ -88,7 +98,8 @@ class Representation:
         return d_sknn
 
     def _little_groups(self, parents: np.ndarray) -> np.ndarray:
-        kpoints, keys = self._crystal.states.kpoints, []
+        kpoints = self._crystal.states.kpoints
+        keys = []
         for operation, rotation in enumerate(self._crystal.symmetry.reciprocal):
             for reverse, sign in enumerate((1, -1)):
                 offset_px = sign * kpoints[parents] @ rotation.T - kpoints[parents]
@@ -97,14 +108,18 @@ class Representation:
         return np.sort(np.concatenate(keys))
 
     def _overlaps(self, keys: np.ndarray) -> np.ndarray:
-        kpoints, symmetry, size = self._crystal.states.kpoints, self._crystal.symmetry, self._orbitals.window.size
-        read, result_inn = self._orbitals.stored.plane_waves, np.zeros((len(keys), size, size), complex)
+        kpoints = self._crystal.states.kpoints
+        symmetry = self._crystal.symmetry
+        size = self._orbitals.window.size
+        read = self._orbitals.stored.plane_waves
+        result_inn = np.zeros((len(keys), size, size), complex)
         for i in self._monitor.track(range(len(keys))):
             source, operation, reverse, target = map(int, np.unravel_index(keys[i], self._shape))
             if (operation, reverse, target) == (self._whole.identity, 0, source):
                 result_inn[i] = np.eye(size)
                 continue
-            (vectors_gx, stored_nag), (among_gx, own_nag) = read(source), read(target)
+            vectors_gx, stored_nag = read(source)
+            among_gx, own_nag = read(target)
             k, vectors_gx, phase_g = symmetry.spatial.apply(
                 operation, kpoints[source], vectors_gx, np.ones(len(vectors_gx))
             )
@@ -124,7 +139,8 @@ class Representation:
     def _unitary(self, keys: np.ndarray, raw_inn: np.ndarray) -> np.ndarray:
         """The nearest matrices that are unitary on each level, and zero between levels."""
         source_i = np.unravel_index(keys, self._shape)[0]
-        level_in, lost_in = self.level_pn[source_i], self.lost_pn[source_i]
+        level_in = self.level_pn[source_i]
+        lost_in = self.lost_pn[source_i]
         within_inn = (level_in[:, None] == level_in[:, :, None]) & ~lost_in[:, None]
         left, _, right = np.linalg.svd(np.where(within_inn, raw_inn, np.eye(level_in.shape[1])))
         return left @ right * within_inn

@@ -11,7 +11,8 @@ from parbse.states.products import momentum, overlaps
 from parbse.states.states import InterpolatedStates, States
 from parbse.states.window import Window
 
-REMEMBERED, FEWEST = 2**26, 64  # bytes of orbitals, and their k-points
+REMEMBERED = 2**26  # bytes in the cache of orbitals
+FEWEST = 64  # k-points that the cache holds in any case
 NORM_TOLERANCE = 1e-3
 SAME_LEVEL = 2e-6  # Ha; orbitals this close in energy may be mixed
 REAL_TOLERANCE = 1e-4  # of the weight that a real orbital may have in its imaginary part
@@ -20,7 +21,9 @@ INTERPOLATED_REAL_TOLERANCE = 1e-2  # a basis for many k has no symmetry, and le
 
 class StoredOrbitals:
     def __init__(self, crystal: Crystal, window: Window) -> None:
-        self._states, self._lattice, self._window = crystal.states, crystal.lattice, window
+        self._states = crystal.states
+        self._lattice = crystal.lattice
+        self._window = window
         self.mixing: dict[int, np.ndarray] = {}  # [window band, stored band] at some stored points
         # No method, whose cache would be a cycle that keeps the files open after the run.
         size = (
@@ -45,14 +48,16 @@ class StoredOrbitals:
 
     def velocities(self, parent: int) -> np.ndarray:
         """<c|v|v> as [x, v, c]; the momentum where the source has no velocities."""
-        states, window = self._states, self._window
+        states = self._states
+        window = self._window
         if not isinstance(states, InterpolatedStates):  # reading also finds damaged orbitals before the long stages
             vectors_gx, coefficients_nag = self.plane_waves(parent)
         if states.velocities is None:
             return momentum(states.kpoints[parent] + vectors_gx, self._lattice, coefficients_nag, window.valence)
         mixing = self.mixing.get(parent, np.eye(states.energies_kn.shape[1])[window.bands])
         first, last = np.flatnonzero(mixing.any(axis=0))[[0, -1]].tolist()
-        left, right = mixing[window.v, first : states.occupied], mixing[window.c, states.occupied : last + 1]
+        left = mixing[window.v, first : states.occupied]
+        right = mixing[window.c, states.occupied : last + 1]
         velocities_xvc = left @ states.velocities(parent, slice(first, last + 1)) @ right.conj().T
         if not np.all(np.abs(velocities_xvc) < 1e6):
             raise InputError(
@@ -63,7 +68,8 @@ class StoredOrbitals:
 
     def real_combinations(self, parents: list[int], mesh: Mesh) -> dict[int, np.ndarray] | None:
         """For stored points with k = -k, the `mixing` that makes the orbitals real; None if there is none."""
-        states, window = self._states, self._window.bands
+        states = self._states
+        window = self._window.bands
         tolerance = INTERPOLATED_REAL_TOLERANCE if isinstance(states, InterpolatedStates) else REAL_TOLERANCE
         result = {}
         for parent, spacing_n in zip(parents, self._window.spacing_kn(states.energies_kn[parents]), strict=True):

@@ -26,7 +26,8 @@ class Transfers:
 
     def at(self, k: int, momentum: np.ndarray) -> np.ndarray:
         """As [v, c]."""
-        crystal, window = self.crystal, self.orbitals.window
+        crystal = self.crystal
+        window = self.orbitals.window
         hole = int(crystal.grid.index(crystal.grid.points[k] - momentum))
         if not isinstance(crystal.states, InterpolatedStates):
             (point, among_gx, left_nag), (other, vectors_gx, right_nag) = (
@@ -40,7 +41,8 @@ class Transfers:
 
     def _image(self, k: int) -> tuple[np.ndarray, tuple[int, int], np.ndarray]:
         """Of made orbitals: their k, which image of the basis they are in, and their weights in it."""
-        unfolding, states = self.crystal.unfolding, self.crystal.states
+        unfolding = self.crystal.unfolding
+        states = self.crystal.states
         parent, operation, sign = (int(values[k]) for values in (unfolding.parent, unfolding.operation, unfolding.sign))
         point, _, weights_nm = self.crystal.symmetry.spatial.apply(
             operation, states.kpoints[parent], np.zeros((1, 3)), self.orbitals.stored.weights(parent)

@@ -22,7 +22,8 @@ def read_yambo_energies(path: Path, crystal: Crystal) -> EnergyTable:
     points = file.read("QP_kpts").T.astype(float) / file.read("HEAD_D_LATT") @ crystal.lattice.vectors.T
     bands, partners, places, *spins = np.rint(file.read("QP_table")).astype(int)
     if "QP_E" in file:
-        energies, kohn_sham = file.read("QP_E")[:, 0], file.read("QP_Eo")
+        energies = file.read("QP_E")[:, 0]
+        kohn_sham = file.read("QP_Eo")
     else:  # up to Yambo 4.1
         energies, kohn_sham = file.read("QP_E_Eo_Z", 0).T[:2]
     if not (np.all(np.abs([energies, kohn_sham]) < 1e6) and 1 <= places.min() <= places.max() <= len(points)):
@@ -32,7 +33,8 @@ def read_yambo_energies(path: Path, crystal: Crystal) -> EnergyTable:
     channels = 3 - 2 * spins[0][rows] if crystal.states.channel and spins else None
     table = EnergyTable(path.name, points[places[rows] - 1], bands[rows], *values, channels)
     for channel in crystal.channels:
-        own, alone = table.of(channel.states), not save_beside(path.parent).exists()
+        own = table.of(channel.states)
+        alone = not save_beside(path.parent).exists()
         assert own.kohn_sham is not None
         check_same_run(channel, path.name, own.kpoints, own.bands, own.kohn_sham, must_meet=alone)
     return table

@@ -111,7 +111,9 @@ def check_same_run(
     crystal: Crystal, name: str, kpoints: np.ndarray, bands: np.ndarray, energies: np.ndarray, must_meet: bool = False
 ) -> None:
     """Compare Kohn-Sham energies up to just above the gap, at the k-points that both have, up to a common shift."""
-    states, index, bands = crystal.states, crystal.grid.index(kpoints), bands - crystal.states.first_band
+    states = crystal.states
+    index = crystal.grid.index(kpoints)
+    bands = bands - crystal.states.first_band
     both = (index >= 0) & (bands >= 0) & (bands < min(states.trusted, states.occupied + 4))
     differences = states.energies_kn[crystal.unfolding.parent[index[both]], bands[both]] - energies[both]
     if must_meet and len(differences) < 2:
