@@ -1,4 +1,4 @@
-"""From the keys of [kpoints] to a crystal on that grid: a part of the stored points, or points made from them."""
+"""The crystal on the grid that [kpoints] asks for, with a subset of the stored k-points or with interpolated bands."""
 
 from dataclasses import replace
 from typing import TypeVar
@@ -21,20 +21,21 @@ C = TypeVar("C", bound=GroundState)
 
 
 def wanted_grid(settings: Kpoints, crystal: GroundState) -> KGrid:
-    """Refuses one that the source cannot give."""
+    """Return the grid or patch that [kpoints] asks for, and refuse one that the source cannot supply."""
     grid = stored = crystal.grid
     if settings.grid is not None or settings.shift is not None:
         shape = as_shape(list(settings.grid or stored.shape))
         grid = KGrid(shape, tuple(tidy_shift(np.array(settings.shift or (0.0, 0.0, 0.0)))))
-        if settings.shift is None and not crystal.can_interpolate:  # then it goes through the first stored point
+        if settings.shift is None and not crystal.can_interpolate:
+            # Only stored k-points are available, so let the grid pass through the first of them.
             grid = KGrid(shape, tuple(tidy_shift(np.divide(stored.shift, stored.shape) * shape)))
     if not (stored.holds(grid) or crystal.projectors is not None):
         _check_shift_across_vacuum(grid, crystal)
         fault = "does not divide" if np.any(np.mod(stored.shape, grid.shape)) else "is shifted off"
         raise InputError(
             f"the {grid} grid of [kpoints] {fault} the {stored} grid of {crystal.states.name}. New k-points can be "
-            "made only from a Quantum ESPRESSO run, or a problem file converted from one. Choose a part of the stored "
-            "grid, or run the DFT code on this one."
+            "interpolated only from a Quantum ESPRESSO run, or a problem file converted from one. Choose a part of the "
+            "stored grid, or run the DFT code on this one."
         )
     if settings.patch is None:
         return grid
@@ -56,7 +57,7 @@ def _check_shift_across_vacuum(grid: KGrid, crystal: GroundState) -> None:
 
 
 class Interpolator:
-    """Puts one source's crystal on other grids. It keeps the potential and the bases, which serve them all."""
+    """Put one ground state on other k-grids, reusing its potential and its Shirley bases between them."""
 
     def __init__(self, comm: Communicator) -> None:
         self._comm = comm
@@ -64,7 +65,7 @@ class Interpolator:
         self._bandstructures: dict[object, Bandstructure] = {}
 
     def on(self, coarse: C, grid: KGrid, wanted: slice, tolerance: float) -> C:
-        """One channel, with at least the `wanted` bands. `tolerance` is in Ha."""
+        """Return one spin channel on `grid`, with at least the `wanted` bands, accurate to `tolerance` in Ha."""
         if grid == coarse.grid:
             return coarse
         if coarse.grid.holds(grid):
@@ -74,6 +75,7 @@ class Interpolator:
             return replace(coarse, grid=grid, states=bandstructure.states(grid, self._comm), origin=coarse)
 
     def bandstructure(self, coarse: GroundState, grid: KGrid, wanted: slice, tolerance: float) -> Bandstructure:
+        """Return the interpolation of the `wanted` bands over the part of the zone that `grid` covers."""
         channel = coarse.states.channel
         region = [shift if count == 1 else None for count, shift in zip(grid.shape, grid.shift, strict=True)]
         key = repr((region, centre_of(grid), getattr(grid, "radius", None), wanted, tolerance, channel))
