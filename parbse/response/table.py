@@ -26,6 +26,7 @@ class DielectricTable:
     averaged_head: float | None = None  # W_0(0,0), if it was averaged over the cell of the table's grid
     optical: "OpticalLimit | None" = None
     warnings: tuple[str, ...] = ()
+    refined_on: str = ""  # the denser k-grid on which its smallest q were corrected
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +38,12 @@ class OpticalLimit:
 
 
 def overlaid(table: DielectricTable, refined: DielectricTable, grid: str) -> DielectricTable:
-    """With the entries of a table that has some of its q-points, from a denser k-grid."""
+    """Return the table with the entries at some q-points replaced by those from a denser k-grid."""
     places = {int(np.argmin(np.abs(table.qpoints - q).sum(axis=1))): i for i, q in enumerate(refined.qpoints)}
     return replace(
         table,
         name=f"{table.name} with its low bands on {grid}",
         read=lambda index: refined.read(places[index]) if index in places else table.read(index),
         optical=refined.optical,
+        refined_on=grid,
     )

@@ -13,9 +13,10 @@ from parbse.output import storage
 from parbse.output.spread import Spread, fill, reserve
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.files import atomically
+from parbse.workflow.corrections import correction_since
 from parbse.workflow.digests import first_change
 from parbse.workflow.pipeline import Pipeline
-from parbse.workflow.released import correction_since, released_fingerprints
+from parbse.workflow.released import released_fingerprints
 from parbse.workflow.state import State, stored_digests
 from parbse.workflow.store import Store, StoredFile
 
@@ -79,7 +80,7 @@ class Checkpoints:
             stage = first_change(stored, pipeline.digests) if (stored := stored_digests(file)) else None
             monitor.say(f"  {name} is for other physics{f' from the {stage} on' if stage else ''}, and is not used")
             return None
-        if correction := correction_since(int(file.attrs.get("revision", 1)), pipeline.request, pipeline.system):
+        if correction := correction_since(int(file.attrs.get("revision", 1)), pipeline):
             monitor.warn(
                 f"{name} is from an earlier parbse, and {correction} has been corrected since. "
                 "Its results may be wrong, and are computed anew."

@@ -22,11 +22,12 @@ from parbse.parallel.communicator import Communicator
 from parbse.states.transfers import Transfers
 from parbse.units import HARTREE
 from parbse.workflow.checkpoint import CHECKPOINT
+from parbse.workflow.corrections import correction_since
 from parbse.workflow.digests import digest, stage_digests
 from parbse.workflow.job import Job, opened_store
 from parbse.workflow.pipeline import Pipeline
 from parbse.workflow.publish import draw
-from parbse.workflow.released import LAST_REVISION, correction_since, released_fingerprints
+from parbse.workflow.released import LAST_REVISION, released_fingerprints
 from parbse.workflow.stages.ground_state import ground_state_stage
 from parbse.workflow.store import Store, StoredFile
 
@@ -82,7 +83,7 @@ def _resumed(pipeline: Pipeline, store: Store) -> tuple[files.Record, Path]:
     # A momentum's excitons do not depend on the rest of the path.
     physics = stage_digests(replace(request, momenta=np.zeros((1, 3))))["excitons"]
     digests = [digest([physics, wanted.count, wanted.residual, request.settings.kernel.long_range_exchange is False])]
-    if not correction_since(LAST_REVISION, request, pipeline.system):
+    if not correction_since(LAST_REVISION, pipeline):
         released = released_fingerprints(request, [pipeline.system.interaction.lowered])
         digests += [digest([[each, wanted.count, wanted.residual], []]) for each in released]
     place = store.place(RECORD, digests)

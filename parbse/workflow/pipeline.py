@@ -24,7 +24,8 @@ from parbse.workflow.digests import Digests, stage_digests
 from parbse.workflow.stages.bands import KohnShamBands, bands_stage
 from parbse.workflow.stages.ground_state import Request, ground_state_stage
 from parbse.workflow.stages.quasiparticles import quasiparticles_stage
-from parbse.workflow.stages.response import SCREENING, response_stage
+from parbse.workflow.stages.response import response_stage
+from parbse.workflow.stages.response_file import SCREENING
 from parbse.workflow.stages.screening import screening_stage
 from parbse.workflow.store import Store
 

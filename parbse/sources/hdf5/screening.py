@@ -11,6 +11,7 @@ from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.response.table import DielectricTable, OpticalLimit, overlaid
+from parbse.sources.arrays import ArrayFile
 from parbse.sources.hdf5.common import CheckedFile, read_crystal, read_symmetry, rows
 
 NAME, FORMAT, VERSION = "screening.h5", "parbse-screening", 1
@@ -19,6 +20,7 @@ DEFAULT_APPROACH = (1e-5, 0.0, 0.0)
 
 
 def read_stored_screening(path: Path, partly: bool = False) -> DielectricTable:
+    """Return the table with its correction at small q, or with `partly` the sum alone, as far as it got."""
     file = CheckedFile(path, "source.screening", FORMAT, VERSION)
     if not (partly or file.attribute("complete")):
         raise InputError(f"{path} is from a run that was stopped. Let that run go on to its end.")
@@ -28,13 +30,24 @@ def read_stored_screening(path: Path, partly: bool = False) -> DielectricTable:
     return overlaid(table, read_refinement(path), file.attribute("grid", REFINED))
 
 
+def read_origin(path: Path) -> tuple[str, int] | None:
+    """Return the digest of a stored sum and its number of bands, or None for the file of another program."""
+    file = ArrayFile(path, "source.screening")
+    if file.attribute("format") != FORMAT or not isinstance(bands := file.attribute("bands"), np.integer):
+        return None
+    return str(file.attribute("fingerprint")), int(bands)
+
+
 def read_refinement(path: Path) -> DielectricTable:
+    """Return the entries at the smallest q, as a denser k-grid has corrected them."""
     file = CheckedFile(path, "source.screening", FORMAT, VERSION)
     return read_table(file, *read_crystal(file), REFINED)
 
 
 def read_table(file: CheckedFile, lattice: Lattice, symmetry: Symmetry, group: str = "screening") -> DielectricTable:
-    qpoints, name = file.checked(f"{group}/qpoints", None, 3).astype(float), f"{group}/inverse_dielectric"
+    """Return the table in a group. Its matrices are read when they are asked for."""
+    qpoints = file.checked(f"{group}/qpoints", None, 3).astype(float)
+    name = f"{group}/inverse_dielectric"
     width = file.shape(name)[-1]
     limits.check_limit(width, limits.G_VECTORS, f"G-vectors in {file.name}", "Check the file.")
     file.expect(name, len(qpoints), width, width)
@@ -61,10 +74,12 @@ def read_table(file: CheckedFile, lattice: Lattice, symmetry: Symmetry, group: s
         averaged_head=float(file.checked(head)) if head in file else None,
         optical=optical,
         warnings=file.lines("warnings", group),
+        refined_on=str(file.attribute("refined_on", group) or ""),
     )
 
 
 def write_table(group: h5py.Group, table: DielectricTable) -> None:
+    """Write a table in single precision, with a chunk for each q-point."""
     count = len(table.qpoints)
     group["counts"] = counts = [len(table.read(q)[0]) for q in range(count)]
     vectors = rows(group, "gvectors", np.int16, count, max(counts), 3)
@@ -77,5 +92,7 @@ def write_table(group: h5py.Group, table: DielectricTable) -> None:
         group["averaged_head"] = table.averaged_head
     if table.optical is not None:
         group.update(optical_head=table.optical.head_xx, optical_wings=table.optical.wings_gx)
+    if table.refined_on:
+        group.attrs["refined_on"] = table.refined_on
     if table.warnings:
         group.attrs["warnings"] = "\n".join(table.warnings)

@@ -14,6 +14,7 @@ from parbse.kpoints.grid import KGrid
 from parbse.observables.directions import default_directions
 from parbse.parallel.communicator import Communicator
 from parbse.response.plan import Plan
+from parbse.response.refinement import dense_grid
 from parbse.screening.choice import check_screening, default_model, wanted_coulomb
 from parbse.screening.interaction import Interaction
 from parbse.sources.opening import open_problem
@@ -36,6 +37,18 @@ class Request:
     windows: list[Window]  # one for each spin channel
     rpa: Plan | None  # set if the screening is to be computed
     warnings: tuple[str, ...]
+
+    @property
+    def dense_grid(self) -> KGrid | None:
+        """The k-grid that stands for the whole zone, whichever grid the BSE has.
+
+        There is none for a run on the source's own grid, which thus does what other codes do with the same data.
+        """
+        if self.grid.whole == self.problem.grid or not self.coulomb.dimension or self.problem.projectors is None:
+            return None
+        if self.problem.grid.holds(self.grid) and not self.problem.can_interpolate:
+            return None
+        return dense_grid(self.problem, self.coulomb)
 
 
 def ground_state_stage(keys: Mapping[str, Any], comm: Communicator, path: Momenta | None = None) -> Request:

@@ -1,142 +1,170 @@
 """The third stage: the table of ε⁻¹, from a file or from the RPA. The RPA's is stored, also while it is unfinished."""
 
-from dataclasses import dataclass, field
-from pathlib import Path
-
-import numpy as np
+from dataclasses import replace
 
 from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
-from parbse.kpoints.grid import KGrid
+from parbse.input.settings import Screening
+from parbse.kpoints.unfolding import filled_grid
 from parbse.output import storage
 from parbse.parallel.communicator import Communicator
-from parbse.parallel.files import atomically
-from parbse.parallel.monitor import Monitor
-from parbse.response.calculation import Progress, as_table, rpa_table
+from parbse.response.calculation import as_table, rpa_table
 from parbse.response.plan import Plan
-from parbse.response.refinement import dense_grid, nearest_stars, refinement
+from parbse.response.refinement import nearest_stars, refinement
 from parbse.response.table import DielectricTable, overlaid
 from parbse.screening.interaction import Interaction
-from parbse.sources.hdf5 import screening as files
-from parbse.sources.hdf5.common import write_crystal
+from parbse.sources.hdf5.screening import read_origin
 from parbse.sources.problem import Problem
+from parbse.units import HARTREE
 from parbse.workflow.digests import REVISIONS, digest, rpa_digest
 from parbse.workflow.released import released_rpa_fingerprints
 from parbse.workflow.stages.ground_state import Request
-from parbse.workflow.store import Store, StoredFile
-
-SCREENING = StoredFile(files.NAME, files.FORMAT, files.VERSION)
-
-
-@dataclass
-class _Work:
-    """What screening.h5 holds: the sum on the source's grid, and the smallest q as a denser grid corrects them."""
-
-    summed: Progress = field(default_factory=Progress)
-    refined: Progress = field(default_factory=Progress)
-    refined_on: str = ""  # the denser k-grid
-    refined_digest: str = ""
+from parbse.workflow.stages.response_file import SCREENING, StoredResponse
+from parbse.workflow.store import Store
 
 
 def response_stage(
     request: Request, store: Store, interpolator: Interpolator, comm: Communicator
 ) -> DielectricTable | Interaction | None:
     """Return what screens the interaction, or None if a model does or nothing is needed."""
+    settings = request.settings
     if request.rpa is not None:
         for warning in request.rpa.warnings():
             comm.monitor.warn(warning)
-        return _rpa(request, request.rpa, store, interpolator, comm)
-    return None if request.settings.screening.model == "rpa" else request.problem.screening
+        return _Summation(request, request.rpa, store, interpolator, comm).table()
+    given = None if settings.screening.model == "rpa" else request.problem.screening
+    if not (isinstance(given, DielectricTable) and settings.screening.model == "file" and settings.kernel.direct):
+        return given
+    if (plan := _plan_of_lent(request.problem, given, comm)) is None:
+        if remark := _uncorrected_warning(request, given):
+            comm.monitor.warn(remark)
+        return given
+    # It is this ground state's own sum, so it is treated as if this folder had stored it.
+    path = request.problem.screening_files[0]
+    lent = comm.from_root(lambda: StoredResponse.read(path))
+    table = _Summation(request, plan, store, interpolator, comm, lent).table()
+    return replace(table, name=table.name.replace("the RPA", path.name), warnings=given.warnings)
 
 
-def dense_grid_for(request: Request) -> KGrid | None:
-    """Return the k-grid on which the RPA's smallest q are corrected, or None if they are left as they are."""
-    if request.problem.grid.holds(request.grid) or not request.coulomb.dimension:
-        return None
-    return dense_grid(request.problem, request.coulomb)
+class _Summation:
+    """Sums as much of the RPA as the store and a `lent` file lack, and saves that in the store."""
 
+    def __init__(
+        self,
+        request: Request,
+        plan: Plan,
+        store: Store,
+        interpolator: Interpolator,
+        comm: Communicator,
+        lent: StoredResponse | None = None,
+    ) -> None:
+        self._request = request
+        self._plan = plan
+        self._store = store
+        self._interpolator = interpolator
+        self._comm = comm
+        self._work = lent or StoredResponse()
+        with comm.monitor.stage("read"):
+            self._digests = comm.from_root(lambda: _digests(plan)) if store.path else []
+            self._path = store.place(SCREENING, self._digests)
+            stored = comm.from_root(self._stored)
+        if stored is not None and (lent is None or (stored.complete(plan) and stored.refined_on)):
+            self._work = stored
+        self._saved = self._extent()
 
-def _rpa(request: Request, plan: Plan, store: Store, interpolator: Interpolator, comm: Communicator) -> DielectricTable:
-    """Sum as much of the RPA as the store lacks, and save it there."""
-    monitor = comm.monitor
-    work = _Work()
-    path = None
-    with monitor.stage("read"):
-        if store.path is not None and comm.is_root:
-            digests = _digests(plan, request.problem)
-            path = store.place(SCREENING, digests)
-        if path is not None and store.offers(path):
-            work = _resumed(path, monitor)
-        work = comm.bcast(work)
-    saved = len(work.summed.matrices), work.refined_digest
-    monitor.say(f"RPA screening: {plan}" + (f"; {saved[0]} of them from {files.NAME}" if saved[0] else ""))
+    def table(self) -> DielectricTable:
+        """Return the whole table, corrected at small q if the request has a dense grid for that."""
+        plan = self._plan
+        work = self._work
+        done = len(work.summed.matrices)
+        self._comm.monitor.say(f"RPA screening: {plan}" + f"; {done} of them from {SCREENING.name}" * bool(done))
+        try:
+            with self._comm.monitor.stage("screening"):
+                table = rpa_table(plan, work.summed, self._comm, lambda: self._save() if self._store.due else None)
+                if not self._refine(table):
+                    return table
+                return overlaid(table, as_table(plan, work.refined, nearest_stars(plan)), work.refined_on)
+        finally:
+            self._save()
 
-    def save() -> None:
-        nonlocal saved
-        if path is None or (len(work.summed.matrices), work.refined_digest) == saved:
+    def _refine(self, table: DielectricTable) -> bool:
+        """Correct the smallest q unless that is stored already, and say whether the correction is to be used."""
+        request = self._request
+        work = self._work
+        if (dense := request.dense_grid) is None:
+            return False
+        # Beyond the sum, the correction depends on the bands that are interpolated to its grid.
+        wanted = digest([str(dense), request.problem.states.unconverged, REVISIONS["bands"]])
+        released = (work.refined_on, work.refined_digest, REVISIONS["bands"]) == (str(dense), "", 1)
+        if work.refined_digest == wanted or (released and request.settings.source.buffer_bands is None):
+            return True
+        self._save()
+        try:
+            with self._comm.together():
+                work.refined = refinement(self._plan, table, dense, self._interpolator, self._comm)
+        except InputError as refusal:
+            if not request.problem.grid.holds(request.grid):
+                raise
+            self._comm.monitor.warn(f"the screening is not corrected at small q, since {refusal}")
+            return False
+        work.refined_on = str(dense)
+        work.refined_digest = wanted
+        return True
+
+    def _stored(self) -> StoredResponse | None:
+        """Return what the store holds of this sum, or None if it holds nothing sound."""
+        if self._path is None or not self._store.offers(self._path):
+            return None
+        try:
+            return StoredResponse.read(self._path)
+        except storage.LaterFormat:
+            raise
+        except InputError:
+            self._comm.monitor.warn(f"{self._path} is damaged, and is not used.")
+            return None
+
+    def _extent(self) -> tuple[int, str]:
+        return len(self._work.summed.matrices), self._work.refined_digest
+
+    def _save(self) -> None:
+        path = self._path
+        if path is None or self._extent() == self._saved:
             return
-        if path.exists() and not store.offers(path) and not _complete(plan, work):
+        if path.exists() and not self._store.offers(path) and not self._work.complete(self._plan):
             return  # --fresh passed over this file, but only a complete one may replace it
-        with store.saving(path, "the screening"):
-            _write(path, plan, work, digests[0])
-            saved = len(work.summed.matrices), work.refined_digest
-
-    try:
-        with monitor.stage("screening"):
-            table = rpa_table(plan, work.summed, comm, lambda: save() if store.due else None)
-            if (dense := dense_grid_for(request)) is None:
-                return table
-            if work.refined_digest != (wanted := _refined_digest(plan, str(dense))):
-                save()
-                work.refined = refinement(plan, table, dense, interpolator, comm)
-                work.refined_on = str(dense)
-                work.refined_digest = wanted
-            return overlaid(table, as_table(plan, work.refined, nearest_stars(plan)), work.refined_on)
-    finally:
-        save()
+        with self._store.saving(path, "the screening"):
+            self._work.write(path, self._plan, self._digests[0])
+            self._saved = self._extent()
 
 
-def _digests(plan: Plan, problem: Problem) -> list[str]:
+def _digests(plan: Plan) -> list[str]:
     """Return the digest of the sum, and then those under which earlier releases stored it."""
-    return [rpa_digest(plan, problem.files), *released_rpa_fingerprints(plan, problem.files)]
+    assert isinstance(plan.crystal, Problem)
+    return [rpa_digest(plan, plan.crystal.files), *released_rpa_fingerprints(plan, plan.crystal.files)]
 
 
-def _refined_digest(plan: Plan, grid: str) -> str:
-    """Return the digest of what the correction needs beyond the sum: the bands that are interpolated to its grid."""
-    return digest([grid, plan.crystal.states.unconverged, REVISIONS["bands"]])
-
-
-def _complete(plan: Plan, work: _Work) -> bool:
-    return len(work.summed.matrices) == len(plan.stars.qpoints)
-
-
-def _write(path: Path, plan: Plan, work: _Work, fingerprint: str) -> None:
-    with atomically(path) as (draft,), storage.creating(draft, files.FORMAT, files.VERSION) as file:
-        file.attrs.update(fingerprint=fingerprint, complete=_complete(plan, work), bands=plan.bands)
-        write_crystal(file.create_group("crystal"), plan.crystal.lattice, plan.crystal.symmetry)
-        files.write_table(file.create_group("screening"), as_table(plan, work.summed))
-        file["screening"].attrs["warnings"] = "\n".join(plan.warnings())
-        if work.refined_on:
-            files.write_table(file.create_group(files.REFINED), as_table(plan, work.refined, nearest_stars(plan)))
-            file[files.REFINED].attrs.update(grid=work.refined_on, digest=work.refined_digest)
-
-
-def _resumed(path: Path, monitor: Monitor) -> _Work:
-    """Return what a file holds, or nothing if it is damaged."""
+def _plan_of_lent(problem: Problem, table: DielectricTable, comm: Communicator) -> Plan | None:
+    """Return the plan that gives the table of source.screening, if parbse summed that from this very ground state."""
+    origin = comm.from_root(lambda: read_origin(problem.screening_files[0])) if problem.screening_files else None
+    if origin is None or (q_grid := filled_grid(table.symmetry, table.qpoints)) is None:
+        return None
+    cutoff = HARTREE * problem.lattice.length(table.vectors).max() ** 2 / 2 + 1e-6
     try:
-        with storage.reading(path, files.FORMAT, files.VERSION) as file:
-            work = _Work(_progress(files.read_stored_screening(path, partly=True)))
-            if files.REFINED in file:
-                work.refined = _progress(files.read_refinement(path))
-                work.refined_on = file[files.REFINED].attrs["grid"]
-                work.refined_digest = file[files.REFINED].attrs.get("digest", "")
-            return work
-    except storage.LaterFormat:
-        raise
+        plan = Plan.of(problem, Screening("rpa", cutoff=cutoff, bands=origin[1], grid=q_grid.shape))
     except InputError:
-        monitor.warn(f"{path} is damaged, and is not used.")
-        return _Work()
+        return None
+    return plan if comm.from_root(lambda: origin[0] in _digests(plan)) else None
 
 
-def _progress(table: DielectricTable) -> Progress:
-    return Progress([table.read(q)[1].astype(np.complex64) for q in range(len(table.qpoints))], table.optical)
+def _uncorrected_warning(request: Request, table: DielectricTable) -> str | None:
+    """Return a warning if parbse's RPA from a coarse grid of another ground state serves a finer grid as it is."""
+    if table.optical is None or table.refined_on or not request.coulomb.dimension:
+        return None
+    q_grid = filled_grid(table.symmetry, table.qpoints)
+    if q_grid is None or q_grid.size >= request.grid.whole.size:
+        return None
+    return (
+        f"the screening in {table.name} was summed on a coarse grid and is not corrected at small q, so it may screen "
+        "too much and bind the excitons too little. parbse can correct it only with the ground state that it was "
+        'made from: run that once with another kpoints.grid and lend its folder, or use screening.model = "rpa".'
+    )

@@ -1,0 +1,55 @@
+"""The inputs for which parbse 1.0 stored a result that has been corrected since."""
+
+import numpy as np
+
+from parbse.crystal.bases import reducing
+from parbse.input.settings import Settings
+from parbse.response.table import DielectricTable
+from parbse.screening.anisotropy import anisotropies
+from parbse.screening.table_grid import TableGrid
+from parbse.system.system import System
+from parbse.workflow.pipeline import Pipeline
+
+
+def correction_since(revision: int, pipeline: Pipeline) -> str | None:
+    """Return what has been corrected for this input since a result was stored, or None if that is still right."""
+    return _first_corrections(revision, pipeline.settings, pipeline.system) or _second_corrections(pipeline)
+
+
+def _second_corrections(pipeline: Pipeline) -> str | None:
+    """Return what has been corrected for this input since the last revision of parbse 1.0."""
+    request = pipeline.request
+    problem = request.problem
+    bands = request.settings.bands
+    if (bands.valence_stretch, bands.conduction_stretch) != (1, 1) and request.grid != problem.grid:
+        return "the band edges from which bands are stretched"
+    if isinstance(table := pipeline.response, DielectricTable):
+        lent = isinstance(problem.screening, DielectricTable) and bool(problem.screening.refined_on)
+        was_refined = lent if request.rpa is None else not problem.grid.holds(request.grid)
+        if was_refined != bool(table.refined_on):
+            return "the screening at small q"
+    return None
+
+
+def _first_corrections(revision: int, settings: Settings, system: System) -> str | None:
+    """Return what revision 2 corrected for this input. Another cutoff shows in the fingerprint already."""
+    if revision < 2 and system.interaction.lowered:
+        return "screening.cutoff, which left a file's G-vectors alone,"
+    if revision >= 2 or not system.direct:
+        return None
+    if system.orbitals.real and system.grid.opposite[0] and settings.isdf.method != "none":
+        return "W on a k-grid that is shifted by half a step"
+    table, screening, coulomb = system.problem.screening, settings.screening, system.interaction.coulomb
+    skewed = not np.array_equal(reducing(system.lattice.reciprocal), np.eye(3))
+    if screening.model != "file" or not isinstance(table, DielectricTable):
+        return "the first zone of a very skewed cell" if np.abs(system.lattice.zone_neighbours).max() > 2 else None
+    coarse = TableGrid(table, coulomb)
+    native = coarse.grid.equals(system.grid.differences)
+    if table.averaged_head is not None or (native and settings.kernel.head_shift is not None):
+        return None
+    if not coarse.grid.diagonal:
+        return "the reading of a table with several shifts"
+    if skewed and not native:
+        return "the interpolation of screening in a skewed cell"
+    given = screening.dielectric_constant is not None or screening.length is not None
+    return "the anisotropy of the screening at q -> 0" if not given and len(anisotropies(coarse)) else None

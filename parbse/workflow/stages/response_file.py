@@ -1,0 +1,56 @@
+"""screening.h5: the RPA's sum on the source's grid, and its smallest q as a denser grid corrects them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from parbse.output import storage
+from parbse.parallel.files import atomically
+from parbse.response.calculation import Progress, as_table
+from parbse.response.plan import Plan
+from parbse.response.refinement import nearest_stars
+from parbse.response.table import DielectricTable
+from parbse.sources.hdf5 import screening as files
+from parbse.sources.hdf5.common import write_crystal
+from parbse.workflow.store import StoredFile
+
+SCREENING = StoredFile(files.NAME, files.FORMAT, files.VERSION)
+
+
+@dataclass
+class StoredResponse:
+    summed: Progress = field(default_factory=Progress)
+    refined: Progress = field(default_factory=Progress)
+    refined_on: str = ""  # the denser k-grid
+    refined_digest: str = ""
+
+    def complete(self, plan: Plan) -> bool:
+        """Say whether the sum has reached all q-points."""
+        return len(self.summed.matrices) == len(plan.stars.qpoints)
+
+    def write(self, path: Path, plan: Plan, digest: str) -> None:
+        """Replace the file, whole or not at all."""
+        with atomically(path) as (draft,), storage.creating(draft, files.FORMAT, files.VERSION) as file:
+            file.attrs.update(fingerprint=digest, complete=self.complete(plan), bands=plan.bands)
+            write_crystal(file.create_group("crystal"), plan.crystal.lattice, plan.crystal.symmetry)
+            files.write_table(file.create_group("screening"), as_table(plan, self.summed))
+            file["screening"].attrs["warnings"] = "\n".join(plan.warnings())
+            if self.refined_on:
+                files.write_table(file.create_group(files.REFINED), as_table(plan, self.refined, nearest_stars(plan)))
+                file[files.REFINED].attrs.update(grid=self.refined_on, digest=self.refined_digest)
+
+    @classmethod
+    def read(cls, path: Path) -> "StoredResponse":
+        """Return all that a file holds. Raise `InputError` if it is damaged."""
+        with storage.reading(path, files.FORMAT, files.VERSION) as file:
+            stored = cls(_progress(files.read_stored_screening(path, partly=True)))
+            if files.REFINED in file:
+                stored.refined = _progress(files.read_refinement(path))
+                stored.refined_on = file[files.REFINED].attrs["grid"]
+                stored.refined_digest = file[files.REFINED].attrs.get("digest", "")
+            return stored
+
+
+def _progress(table: DielectricTable) -> Progress:
+    return Progress([table.read(q)[1].astype(np.complex64) for q in range(len(table.qpoints))], table.optical)
