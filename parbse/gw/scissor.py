@@ -8,12 +8,16 @@ from parbse.states.window import ZERO_GAP, Window
 from parbse.units import HARTREE
 
 
-def corrected(chosen: Bands, window: Window, energies_kn: np.ndarray) -> np.ndarray:
-    """Stretch the valence and conduction bands away from their edges, then open the gap by the scissor."""
+def band_edges(window: Window, energies_kn: np.ndarray) -> tuple[float, float]:
+    """Return the top of the valence bands and the bottom of the conduction bands."""
+    return float(energies_kn[:, window.v].max()), float(energies_kn[:, window.c].min())
+
+
+def corrected(chosen: Bands, window: Window, energies_kn: np.ndarray, edges: tuple[float, float]) -> np.ndarray:
+    """Stretch the valence and conduction bands away from the crystal's `edges`, then open the gap by the scissor."""
     valence_kv = energies_kn[:, window.v]
     conduction_kc = energies_kn[:, window.c]
-    top = valence_kv.max()
-    bottom = conduction_kc.min()
+    top, bottom = edges
     valence_kv = top + chosen.valence_stretch * (valence_kv - top)
     conduction_kc = chosen.scissor / HARTREE + bottom + chosen.conduction_stretch * (conduction_kc - bottom)
     energies_kn = np.hstack([valence_kv, conduction_kc])
