@@ -1,4 +1,4 @@
-"""The states on any grid, from a basis. Each rank solves its share of the points, and others when it needs them."""
+"""The states on any grid, from Shirley's basis. Each rank solves its local k-points, and others on demand."""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -24,33 +24,38 @@ from parbse.states.stored import SAME_LEVEL
 
 @dataclass(frozen=True, eq=False)
 class Bandstructure:
-    """The lowest bands of a coarse run, anywhere in the wedge or in a patch."""
+    """The lowest bands of a coarse run, anywhere in the irreducible wedge or in a patch."""
 
     coarse: Crystal
     basis: Basis
     projections: Projections
-    count: int  # with some spare ones on top
+    count: int  # of bands, with some spare ones on top
     error: float  # Ha
 
     @classmethod
     def serving(
         cls, coarse: Crystal, hamiltonian: KohnSham, grid: KGrid, wanted: slice, tolerance: float, comm: Communicator
     ) -> "Bandstructure":
-        """For this grid, and for all others that sample the same region."""
+        """Return a band structure that meets the tolerance on this grid, and on all others over the same region."""
         region_kx = outline(coarse.lattice, coarse.symmetry, grid)
         grown = grown_basis(coarse, hamiltonian, region_kx, wanted, tolerance, comm)
         projections = Projections.fitted(grown.basis, region_kx, wanted.stop, tolerance / 20, comm)
         return cls(coarse, grown.basis, projections, wanted.stop + SPARE_BANDS, grown.error + projections.error)
 
     def states(self, grid: KGrid, comm: Communicator) -> InterpolatedStates:
-        coarse, basis, occupied = self.coarse, self.basis, self.coarse.states.occupied
-        lattice, symmetry = coarse.lattice, coarse.symmetry
+        """Return the interpolated states at the irreducible points of a grid."""
+        coarse = self.coarse
+        basis = self.basis
+        occupied = self.coarse.states.occupied
+        lattice = coarse.lattice
+        symmetry = coarse.symmetry
         kpoints = into_wedge(irreducible(symmetry, grid), lattice, symmetry, centre_of(grid))
         size = len(kpoints) * self.count * (16 * len(basis) / comm.size + 24)
         require(size, f"the bands on the {grid} grid", "Use fewer k-points, or more hosts.", comm.ranks_on_host)
-        solved, energies_kn = cache(lambda k: self.at(kpoints[k])), np.zeros((len(kpoints), self.count))
-        mine = np.flatnonzero(star_owners(kpoints, grid, symmetry, ProcessGrid(comm, grid.size)) == comm.rank)
-        for k in comm.monitor.track(mine.tolist()):
+        solved = cache(lambda k: self.at(kpoints[k]))
+        energies_kn = np.zeros((len(kpoints), self.count))
+        local_k = np.flatnonzero(star_owners(kpoints, grid, symmetry, ProcessGrid(comm, grid.size)) == comm.rank)
+        for k in comm.monitor.track(local_k.tolist()):
             energies_kn[k] = solved(k)[0]
         g_max = float(lattice.length(basis.vectors_gx + kpoints[0]).max() + lattice.length(kpoints - kpoints[0]).max())
 
@@ -79,17 +84,21 @@ class Bandstructure:
         )
 
     def at(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Energies, and orbitals as [n, m] in a gauge that no rounding changes: every rank and restart must agree."""
+        """Return the energies at k, and the orbitals as [n, m].
+
+        Their gauge does not depend on rounding, because every rank and every restart must find the same one.
+        """
         energies_n, orbitals_nm = self.basis.bands(k, self.projections(k @ self.coarse.lattice.reciprocal), self.count)
         anchored_nn = orbitals_nm @ self._anchors_mn
         edges = [0, *(1 + np.flatnonzero(np.diff(energies_n) > SAME_LEVEL)), self.count]
-        turn_nn = np.diag(np.exp(-1j * np.angle(anchored_nn[:, 0])))
+        gauge_nn = np.diag(np.exp(-1j * np.angle(anchored_nn[:, 0])))
         for level in (slice(start, stop) for start, stop in pairwise(edges) if stop > start + 1):
             left, _, right = np.linalg.svd(anchored_nn[level, : level.stop - level.start])
-            turn_nn[level, level] = (left @ right).conj().T
-        return energies_n, turn_nn @ orbitals_nm
+            gauge_nn[level, level] = (left @ right).conj().T
+        return energies_n, gauge_nn @ orbitals_nm
 
     def velocities(self, k: np.ndarray, orbitals_nm: np.ndarray, valence: int) -> np.ndarray:
+        """Return <c|dH/dk|v> as [x, v, c], where the first `valence` orbitals are v."""
         cartesian = k @ self.coarse.lattice.reciprocal
         projections = self.projections(cartesian), self.projections.slopes(cartesian)
         return self.basis.velocities(*projections, orbitals_nm[:valence], orbitals_nm[valence:])
@@ -101,7 +110,10 @@ class Bandstructure:
         return functions_mg @ np.random.default_rng(0).standard_normal((functions_mg.shape[1], self.count))
 
     def _with_degeneracies(self, kpoints: np.ndarray, energies_kn: np.ndarray) -> np.ndarray:
-        """The basis has no symmetry. Where a point has some, bands that lie within the error are one level."""
+        """Give one energy to bands that lie within the error of each other, at the points that have a symmetry.
+
+        The basis has no symmetry, so it splits degenerate levels slightly.
+        """
         rotations = self.coarse.symmetry.reciprocal
         sampled = np.ptp(kpoints, axis=0) > 0
         symmetric_k = np.zeros(len(kpoints), bool)

@@ -18,7 +18,7 @@ NEGLIGIBLE = 1e-12  # of the largest squared singular value
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Any leading part of the functions is a basis too."""
+    """The functions B, and the parts of H between them that do not depend on k. Any leading subset is a basis too."""
 
     hamiltonian: KohnSham
     vectors_gx: np.ndarray
@@ -30,7 +30,10 @@ class Basis:
     def spanning(
         cls, hamiltonian: KohnSham, vectors_gx: np.ndarray, samples_sag: np.ndarray, most: int, comm: Communicator
     ) -> "Basis":
-        """The leading singular vectors of rank 0's samples, in a norm that weighs errors by their kinetic energy."""
+        """Return the basis of at most `most` leading singular vectors of the samples, which rank 0 holds.
+
+        The norm weighs the errors by their kinetic energy.
+        """
         cartesian_gx = vectors_gx @ hamiltonian.projectors.lattice.reciprocal
         kinetic_g = np.sum(cartesian_gx**2, axis=1) / 2
 
@@ -44,13 +47,14 @@ class Basis:
 
         functions_mag = comm.from_root(leading)
         size = len(functions_mag)
-        rows, mine = np.zeros((4, size, size), complex), block(size, comm.size, comm.rank)
-        if len(own_mag := functions_mag[mine.start : mine.stop]):
+        rows = np.zeros((4, size, size), complex)
+        local_m = block(size, comm.size, comm.rank)
+        if len(local_mag := functions_mag[local_m.start : local_m.stop]):
             images = [
-                hamiltonian.local(vectors_gx, own_mag) + kinetic_g * own_mag,
-                *(own_mag * g for g in cartesian_gx.T),
+                hamiltonian.local(vectors_gx, local_mag) + kinetic_g * local_mag,
+                *(local_mag * g for g in cartesian_gx.T),
             ]
-            rows[:, mine.start : mine.stop] = [overlaps(image_mag, functions_mag) for image_mag in images]
+            rows[:, local_m.start : local_m.stop] = [overlaps(image_mag, functions_mag) for image_mag in images]
         matrices = np.ascontiguousarray(comm.allreduce(rows).mT)
         return cls(hamiltonian, vectors_gx, functions_mag, matrices[0], matrices[1:])
 
@@ -58,27 +62,29 @@ class Basis:
         return len(self.functions_mag)
 
     def leading(self, size: int) -> "Basis":
+        """Return the basis of the first `size` functions."""
         used = slice(0, size)
         parts = (self.functions_mag[used], self.fixed_mm[used, used], self.momentum_xmm[:, used, used])
         return Basis(self.hamiltonian, self.vectors_gx, *map(np.ascontiguousarray, parts))
 
     def projections(self, k: np.ndarray) -> np.ndarray:
-        """<β_j(k)|B_m> as [(a, j), m]."""
+        """Return <β_j(k)|B_m> as [(a, j), m]."""
         bras_jg = self.hamiltonian.projectors.bras((k + self.vectors_gx) @ self._reciprocal, self._phases_tg)
         return (self.functions_mag.reshape(-1, len(self.vectors_gx)) @ bras_jg.T).reshape(len(self), -1).T
 
     def solve(self, k: np.ndarray, projections_jm: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest energies, and their orbitals as [n, m], in as many functions as `projections_jm` has."""
+        """Return the lowest energies, and their orbitals as [n, m], in as many functions as `projections_jm` has."""
         from scipy.linalg import eigh
 
-        used, cartesian = slice(0, projections_jm.shape[1]), k @ self._reciprocal
+        used = slice(0, projections_jm.shape[1])
+        cartesian = k @ self._reciprocal
         matrix = self.fixed_mm[used, used] + np.tensordot(cartesian, self.momentum_xmm[:, used, used], 1)
         matrix += projections_jm.conj().T @ (self.hamiltonian.projectors.strength_jj @ projections_jm)
         energies_n, vectors_mn = eigh(matrix, subset_by_index=(0, count - 1), overwrite_a=True, check_finite=False)
         return energies_n + cartesian @ cartesian / 2, vectors_mn.T
 
     def bands(self, k: np.ndarray, projections_jm: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """As `solve`, with the energies that the DFT code would find."""
+        """Solve as `solve` does, and correct the energies to those that the DFT code would find with its cutoff."""
         energies_n, orbitals_nm = self.solve(k, projections_jm, count)
         energies_n = energies_n + self._cutoff_shifts(k, energies_n, orbitals_nm)
         order = np.argsort(energies_n, kind="stable")
@@ -87,7 +93,7 @@ class Basis:
     def velocities(
         self, projections_jm: np.ndarray, slopes_xjm: np.ndarray, holes_vm: np.ndarray, electrons_cm: np.ndarray
     ) -> np.ndarray:
-        """<c|dH/dk|v> as [x, v, c]."""
+        """Return <c|dH/dk|v> as [x, v, c]."""
         strength_jj = self.hamiltonian.projectors.strength_jj
         result_xcv = electrons_cm.conj() @ self.momentum_xmm @ holes_vm.T
         for left, right in ((slopes_xjm, projections_jm), (projections_jm, slopes_xjm)):
@@ -95,12 +101,14 @@ class Basis:
         return result_xcv.mT
 
     def _cutoff_shifts(self, k: np.ndarray, energies_n: np.ndarray, orbitals_nm: np.ndarray) -> np.ndarray:
-        """What the energies rise by without the plane waves that the DFT code would lack at k, to second order.
+        """Return how much the energies rise, to second order, without the plane waves that the DFT code lacks at k.
 
-        The basis has those of its other k-points too, so at a low cutoff it would be the better one, and disagree.
+        The basis also has the plane waves of its other k-points. At a low cutoff it would therefore be more complete
+        than the DFT code's own set, and disagree with it.
         """
         hamiltonian = self.hamiltonian
-        cartesian, (cartesian_gx, at_rest_g) = k @ self._reciprocal, self._kinetic_terms
+        cartesian = k @ self._reciprocal
+        cartesian_gx, at_rest_g = self._kinetic_terms
         kinetic_g = at_rest_g + cartesian_gx @ cartesian + cartesian @ cartesian / 2
         outside_g = kinetic_g > hamiltonian.g_max**2 / 2
         tail = slice(int(np.argmax(outside_g)), None)  # the vectors are sorted by length
@@ -112,7 +120,7 @@ class Basis:
         return weight_ng @ (kinetic_g[tail] + self._mean_potential) - energies_n * weight_ng.sum(axis=1)
 
     def orbitals(self, orbitals_nm: np.ndarray) -> np.ndarray:
-        """Their coefficients c_nag."""
+        """Return the plane-wave coefficients c_nag of orbitals that are given in the basis."""
         return np.tensordot(orbitals_nm, self.functions_mag[: orbitals_nm.shape[1]], 1)
 
     @property

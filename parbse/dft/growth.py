@@ -1,9 +1,9 @@
-"""Growing a basis until its bands meet a tolerance, and measuring their error.
+"""The growth of Shirley's basis until its bands meet a tolerance, and the measurement of their error.
 
-It starts from the coarse run's orbitals around the region. Its energies are compared with the DFT code's at the coarse
-points, and with the full Hamiltonian's at points far from all samples. If no leading part of the basis is good enough,
-the orbitals at those points join the samples, and new points are tested. Last, the part that was chosen is compared
-with one twice as large all over the region.
+The basis starts from the coarse run's orbitals around the region. Its energies are compared with the DFT code's at the
+coarse points, and with the full Hamiltonian's at points far from all samples. If no leading part of the basis is good
+enough, the orbitals at those points join the samples, and new points are tested. Last, the part that was chosen is
+compared with one twice as large all over the region.
 """
 
 from dataclasses import dataclass
@@ -23,16 +23,20 @@ from parbse.states.crystal import Crystal
 from parbse.states.stored import read_checked
 
 SPARE_BANDS = 4  # above the wanted ones, which may cross them or complete their level
-SPARE_WEIGHT = 0.3
-SAMPLES, FEWEST_NODES = 600, 12  # orbitals from the coarse run, and k-points
-TESTS, ROUNDS = 8, 4
+SPARE_WEIGHT = 0.3  # of those bands among the samples
+SAMPLES = 600  # orbitals from the coarse run
+FEWEST_NODES = 12  # k-points from which those orbitals come
+TESTS = 8  # new test points in each round
+ROUNDS = 4
 SWEEP = 48  # points of the last comparison
-STEP = 1.15  # between the sizes that are tried
+STEP = 1.15  # the ratio between successive sizes of the basis
 LARGEST = 16  # functions for each band, in the first round
 
 
 @dataclass(frozen=True, eq=False)
 class Grown:
+    """A basis, and the error of the bands that it gives."""
+
     basis: Basis
     error: float  # Ha: the largest of any wanted band at any tested point
 
@@ -40,29 +44,34 @@ class Grown:
 def grown_basis(
     crystal: Crystal, hamiltonian: KohnSham, region_kx: np.ndarray, wanted: slice, tolerance: float, comm: Communicator
 ) -> Grown:
-    """`region_kx` are some hundred points that outline where it must serve."""
-    states, lattice, count = crystal.states, crystal.lattice, wanted.stop + SPARE_BANDS
+    """Return the smallest basis found whose `wanted` bands meet the tolerance, or else the best one found.
+
+    `region_kx` are some hundred points that outline the region in which the basis will be used.
+    """
+    states = crystal.states
+    lattice = crystal.lattice
+    count = wanted.stop + SPARE_BANDS
     nodes_kx = _nodes(crystal, region_kx, max(FEWEST_NODES, SAMPLES // count))
     centre = (region_kx.min(axis=0) + region_kx.max(axis=0)) / 2
     radius = lattice.length(np.vstack([region_kx, nodes_kx]) - centre).max()
     vectors_gx = lattice.sphere(states.g_max + radius + lattice.length(centre), most=np.inf)
-    vectors_gx = vectors_gx[np.argsort(length_g := lattice.length(centre + vectors_gx).round(9), kind="stable")]
-    vectors_gx = vectors_gx[
-        : np.count_nonzero(length_g <= states.g_max + lattice.length(region_kx - centre).max() + 0.05)
-    ]
+    length_g = lattice.length(centre + vectors_gx).round(9)
+    longest = states.g_max + lattice.length(region_kx - centre).max() + 0.05
+    vectors_gx = vectors_gx[np.argsort(length_g, kind="stable")[: np.count_nonzero(length_g <= longest)]]
     size = 64.0 * states.components * count * (len(nodes_kx) + ROUNDS * TESTS) * len(vectors_gx)
     require(size, "the basis for other k-points", "Use fewer bands, or ranks to a host.", comm.ranks_on_host)
 
     weight_n = np.where(np.arange(count) < wanted.stop, 1, SPARE_WEIGHT)[:, None, None]
-    samples = [_coarse_orbitals(crystal, k, count, vectors_gx) for k in nodes_kx[: len(nodes_kx) * comm.is_root]]
+    samples = [_coarse_orbitals(crystal, k, count, vectors_gx) for k in nodes_kx] if comm.is_root else []
     coarse_kx = region_kx[crystal.grid.index(region_kx) >= 0][:SWEEP]
     known = [(k, states.energies_kn[crystal.unfolding.parent[crystal.grid.index(k)]]) for k in coarse_kx]
-    seen_kx, best = nodes_kx, None
-    for attempt in range(ROUNDS):
+    seen_kx = nodes_kx
+    best = None
+    for iteration in range(ROUNDS):
         stacked_sag = (
             np.vstack([u_nag * weight_n[: len(u_nag)] for u_nag in samples]) if samples else np.zeros((0, 1, 0))
         )
-        basis = Basis.spanning(hamiltonian, vectors_gx, stacked_sag, (LARGEST + 4 * attempt) * count, comm)
+        basis = Basis.spanning(hamiltonian, vectors_gx, stacked_sag, (LARGEST + 4 * iteration) * count, comm)
         tests_kx = region_kx[spread(region_kx, TESTS, lattice, seen_kx)]
         solved = [
             _solved(basis, tests_kx[i], count, wanted, tolerance) for i in block(len(tests_kx), comm.size, comm.rank)
@@ -76,39 +85,44 @@ def grown_basis(
             np.array([u_nag for _, u_nag in solved]).reshape(-1, *basis.functions_mag.shape[1:]).astype(complex)
         )
         samples += np.split(new_nag, len(tests_kx)) if len(new_nag) else []
-        seen_kx, best = np.vstack([seen_kx, tests_kx]), grown
-    basis, swept_kx = basis.leading(2 * len(grown.basis)), region_kx[spread(region_kx, SWEEP, lattice, seen_kx)]
-    mine = [swept_kx[i] for i in block(len(swept_kx), comm.size, comm.rank)]
-    swept = [(k, basis.bands(k, basis.projections(k), wanted.stop)[0]) for k in mine]
+        seen_kx = np.vstack([seen_kx, tests_kx])
+        best = grown
+    basis = basis.leading(2 * len(grown.basis))
+    swept_kx = region_kx[spread(region_kx, SWEEP, lattice, seen_kx)]
+    local = [swept_kx[i] for i in block(len(swept_kx), comm.size, comm.rank)]
+    swept = [(k, basis.bands(k, basis.projections(k), wanted.stop)[0]) for k in local]
     known += [entry for part in comm.allgather(swept) for entry in part]
     return _smallest(basis, known, len(grown.basis), wanted, tolerance, comm)
 
 
 def _nodes(crystal: Crystal, region_kx: np.ndarray, most: int) -> np.ndarray:
-    """The coarse points, in any zone, from which the region's would be interpolated."""
-    grid, lattice = crystal.grid, crystal.lattice
-    stencil, origin = Stencil(lattice, grid.steps), np.divide(grid.shift, grid.shape)
+    """Return at most `most` of the coarse points, in any zone, that surround the points of the region."""
+    grid = crystal.grid
+    lattice = crystal.lattice
+    stencil = Stencil(lattice, grid.steps)
+    origin = np.divide(grid.shift, grid.shape)
     weights: dict[tuple[float, ...], float] = {}
     for k in region_kx:
-        for corner, share in stencil.corners(k - origin).items():
-            weights[corner] = max(weights.get(corner, 0), share)
-    nodes_kx = grid.snap(origin + np.array(sorted(corner for corner, share in weights.items() if share > 0.1)))
+        for corner, weight in stencil.corners(k - origin).items():
+            weights[corner] = max(weights.get(corner, 0), weight)
+    nodes_kx = grid.snap(origin + np.array(sorted(corner for corner, weight in weights.items() if weight > 0.1)))
     return nodes_kx[spread(nodes_kx, most, lattice, nodes_kx[:0])]
 
 
 def _coarse_orbitals(crystal: Crystal, k: np.ndarray, count: int, among_gx: np.ndarray) -> np.ndarray:
+    """Return the coarse run's lowest orbitals at k, in any zone, on the plane waves `among_gx`."""
     read = partial(read_checked, crystal.states, bands=slice(0, min(count, crystal.states.energies_kn.shape[1])))
     point, vectors_gx, u_nag = crystal.unfolded(int(crystal.grid.index(k)), read)
     return on_list(vectors_gx + np.rint(point - k).astype(int), u_nag, among_gx)
 
 
 def _solved(basis: Basis, k: np.ndarray, count: int, wanted: slice, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the energies and orbitals of the full Hamiltonian at k, starting from those of the basis."""
     start_nag = basis.orbitals(basis.solve(k, basis.projections(k), min(count, len(basis)))[1])
     # Noise lets the solver find a band of a symmetry that the basis lacks.
     shape = (count, *start_nag.shape[1:])
-    noise_nag = (
-        np.random.default_rng(0).standard_normal(shape) / (1 + basis.hamiltonian.kinetic(k, basis.vectors_gx)) ** 2
-    )
+    kinetic_g = basis.hamiltonian.kinetic(k, basis.vectors_gx)
+    noise_nag = np.random.default_rng(0).standard_normal(shape) / (1 + kinetic_g) ** 2
     noise_nag = 1e-3 * noise_nag / np.linalg.norm(noise_nag, axis=(1, 2), keepdims=True) + 0j
     noise_nag[: len(start_nag)] += start_nag
     return basis.hamiltonian.solved(k, basis.vectors_gx, noise_nag, wanted, tolerance / 10)
@@ -122,17 +136,19 @@ def _smallest(
     tolerance: float,
     comm: Communicator,
 ) -> Grown:
-    """The first leading part that meets the tolerance, or else that is about as good as any."""
-    mine = [
-        (k, values, basis.projections(k)) for k, values in (known[i] for i in block(len(known), comm.size, comm.rank))
-    ]
+    """Return the smallest leading part of the basis that gives the `known` energies within the tolerance.
+
+    If no part does, return the smallest whose error is close to the lowest.
+    """
+    local_known = [known[i] for i in block(len(known), comm.size, comm.rank)]
+    local = [(k, values, basis.projections(k)) for k, values in local_known]
     errors: dict[int, float] = {}
     size = min(least, len(basis))
     while size not in errors:
-        misses = [
-            basis.bands(k, part_jm[:, :size], wanted.stop)[0][wanted] - values[wanted] for k, values, part_jm in mine
+        deviations = [
+            basis.bands(k, part_jm[:, :size], wanted.stop)[0][wanted] - values[wanted] for k, values, part_jm in local
         ]
-        errors[size] = max(comm.allgather(float(np.abs(misses).max(initial=0))))
+        errors[size] = max(comm.allgather(float(np.abs(deviations).max(initial=0))))
         if errors[size] > tolerance:
             size = min(int(STEP * size) + 1, len(basis))
     size = next(size for size, error in errors.items() if error <= max(tolerance, 1.2 * min(errors.values())))

@@ -9,30 +9,34 @@ from parbse.dft.projectors import Projectors
 from parbse.parallel.partition import chunks
 from parbse.states.products import overlaps
 
-AT_ONCE = 4  # orbitals on the mesh
+AT_ONCE = 4  # orbitals that are on the mesh at one time
 MOST_STEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class KohnSham:
+    """The local potential on a mesh and the projectors, which together give H(k) at any k."""
+
     projectors: Projectors
     g_max: float  # of the plane waves at each k
-    mesh: Mesh  # holds four times that
+    mesh: Mesh  # resolves the product of the potential and an orbital
     potential_r: np.ndarray
 
     def sphere(self, k: np.ndarray, among_gx: np.ndarray) -> np.ndarray:
-        """Which of these G the DFT code would use at k."""
+        """Tell which of these G the DFT code would use at k."""
         return self.projectors.lattice.length(k + among_gx) <= self.g_max
 
     def kinetic(self, k: np.ndarray, vectors_gx: np.ndarray) -> np.ndarray:
+        """Return ½(k + G)² for each G."""
         return self.projectors.lattice.length(k + vectors_gx) ** 2 / 2
 
     def bras(self, k: np.ndarray, vectors_gx: np.ndarray) -> np.ndarray:
+        """Return <β_j|k + G> as [j, g]."""
         cartesian_gx = (k + vectors_gx) @ self.projectors.lattice.reciprocal
         return self.projectors.bras(cartesian_gx, self.projectors.phases(vectors_gx))
 
     def local(self, vectors_gx: np.ndarray, u_nag: np.ndarray) -> np.ndarray:
-        """V_loc u, on the same plane waves."""
+        """Return V_loc u, on the same plane waves."""
         result_nag = np.empty_like(u_nag)
         for part in chunks(len(u_nag), AT_ONCE):
             u_nr = self.mesh.synthesise(vectors_gx, u_nag[part]).reshape(-1, self.mesh.size)
@@ -43,7 +47,7 @@ class KohnSham:
     def without_local(
         self, k: np.ndarray, vectors_gx: np.ndarray, bras_jg: np.ndarray, u_nag: np.ndarray
     ) -> np.ndarray:
-        """(T + V_nl) u."""
+        """Return (T + V_nl) u."""
         weighted_naj = self.projectors.weighted(u_nag, bras_jg)
         nonlocal_ng = weighted_naj.reshape(len(u_nag) * u_nag.shape[1], len(bras_jg)) @ bras_jg.conj()
         return self.kinetic(k, vectors_gx) * u_nag + nonlocal_ng.reshape(u_nag.shape)
@@ -51,17 +55,26 @@ class KohnSham:
     def solved(
         self, k: np.ndarray, among_gx: np.ndarray, start_nag: np.ndarray, wanted: slice, tolerance: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest energies and orbitals at k, by block Davidson from a good start, until `wanted` stand still."""
-        vectors_gx, count = among_gx[inside_g := self.sphere(k, among_gx)], len(start_nag)
-        bras_jg, kinetic_g = self.bras(k, vectors_gx), self.kinetic(k, vectors_gx)
-        new_nag, energies_n = start_nag[..., inside_g], np.full(count, np.inf)
+        """Return the lowest energies and orbitals at k, by block Davidson iteration from a good start.
+
+        The iteration ends when no `wanted` energy changes by `tolerance` in a step.
+        """
+        inside_g = self.sphere(k, among_gx)
+        vectors_gx = among_gx[inside_g]
+        count = len(start_nag)
+        bras_jg = self.bras(k, vectors_gx)
+        kinetic_g = self.kinetic(k, vectors_gx)
+        new_nag = start_nag[..., inside_g]
+        energies_n = np.full(count, np.inf)
         basis_bag = images_bag = new_nag[:0]
         for _ in range(MOST_STEPS):
             new_nag = _orthonormal(new_nag, basis_bag)
             images_nag = self.without_local(k, vectors_gx, bras_jg, new_nag) + self.local(vectors_gx, new_nag)
-            basis_bag, images_bag = np.vstack([basis_bag, new_nag]), np.vstack([images_bag, images_nag])
+            basis_bag = np.vstack([basis_bag, new_nag])
+            images_bag = np.vstack([images_bag, images_nag])
             values, vectors = np.linalg.eigh(overlaps(images_bag, basis_bag).T)
-            moved, energies_n = np.abs(values[:count] - energies_n)[wanted].max(), values[:count]
+            moved = np.abs(values[:count] - energies_n)[wanted].max()
+            energies_n = values[:count]
             u_nag = np.tensordot(vectors[:, :count].T, basis_bag, 1)
             if moved < tolerance:
                 break
@@ -74,6 +87,7 @@ class KohnSham:
 
 
 def _orthonormal(new_nag: np.ndarray, basis_bag: np.ndarray) -> np.ndarray:
+    """Return orthonormal vectors that span what `new_nag` adds to the basis."""
     new_nag = new_nag / np.linalg.norm(new_nag, axis=(1, 2), keepdims=True).clip(1e-30)
     if len(basis_bag):
         new_nag = new_nag - np.tensordot(overlaps(new_nag, basis_bag), basis_bag, 1)

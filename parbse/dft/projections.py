@@ -11,12 +11,14 @@ from parbse.parallel.partition import block
 
 DEGREES = (4, 6, 8, 10)
 POINTS_PER_TERM = 1.7
-TESTS = 6
+TESTS = 6  # points that are kept out of the fit, to measure its error
 THICKNESS = 2e-3  # 1/bohr: given to a flat region, so that the slope across it is known too
 
 
 @dataclass(frozen=True, eq=False)
 class Projections:
+    """A polynomial in k for <β_j(k)|B_m> over one region of the zone."""
+
     centre: np.ndarray  # Cartesian
     frame_xi: np.ndarray  # takes the region into the unit cube
     powers_ti: np.ndarray
@@ -27,14 +29,20 @@ class Projections:
     def fitted(
         cls, basis: Basis, region_kx: np.ndarray, count: int, tolerance: float, comm: Communicator
     ) -> "Projections":
-        """Of the lowest degree that gives `count` bands. Any leading part of the region's points is spread over it."""
+        """Return the polynomial of the lowest degree that gives `count` bands within the tolerance.
+
+        Any leading subset of `region_kx` must be spread over the whole region.
+        """
         reciprocal = basis.hamiltonian.projectors.lattice.reciprocal
-        centre, random = (region_kx @ reciprocal).mean(axis=0), np.random.default_rng(0)
+        centre = (region_kx @ reciprocal).mean(axis=0)
+        random = np.random.default_rng(0)
         offset_kx = region_kx @ reciprocal - centre
         axes_xi = np.linalg.eigh(offset_kx.T @ offset_kx)[1]
         extent_i = np.abs(offset_kx @ axes_xi).max(axis=0)
-        flat_i, frame_xi = extent_i < THICKNESS, axes_xi / np.maximum(extent_i, THICKNESS)
-        points_kx, values_kjm = region_kx[:0], basis.projections(region_kx[0])[None][:0]
+        flat_i = extent_i < THICKNESS
+        frame_xi = axes_xi / np.maximum(extent_i, THICKNESS)
+        points_kx = region_kx[:0]
+        values_kjm = basis.projections(region_kx[0])[None][:0]
         for degree in DEGREES:
             powers_ti = cells(as_shape(np.where(flat_i, 2, degree + 1)))
             powers_ti = powers_ti[powers_ti.sum(axis=1) <= degree]
@@ -45,10 +53,8 @@ class Projections:
             new_kjm = np.zeros((len(new), *values_kjm.shape[1:]), complex)
             for i in block(len(new), comm.size, comm.rank):
                 new_kjm[i] = basis.projections(new_kx[i])
-            points_kx, values_kjm = (
-                np.vstack([points_kx, new_kx]),
-                np.concatenate([values_kjm, comm.allreduce(new_kjm)]),
-            )
+            points_kx = np.vstack([points_kx, new_kx])
+            values_kjm = np.concatenate([values_kjm, comm.allreduce(new_kjm)])
             terms_kt = np.prod(((points_kx @ reciprocal - centre) @ frame_xi)[:, None] ** powers_ti, axis=2)
             coefficients_tjm = np.tensordot(np.linalg.pinv(terms_kt[:-TESTS]), values_kjm[:-TESTS], 1)
             tests = zip(
@@ -57,17 +63,17 @@ class Projections:
                 np.tensordot(terms_kt[-TESTS:], coefficients_tjm, 1),
                 strict=True,
             )
-            misses = [basis.solve(k, exact, count)[0] - basis.solve(k, fit, count)[0] for k, exact, fit in tests]
-            if (error := comm.bcast(float(np.abs(misses).max()))) < tolerance:
+            deviations = [basis.solve(k, exact, count)[0] - basis.solve(k, fit, count)[0] for k, exact, fit in tests]
+            if (error := comm.bcast(float(np.abs(deviations).max()))) < tolerance:
                 break
         return cls(centre, frame_xi, powers_ti, coefficients_tjm, error)
 
     def __call__(self, cartesian: np.ndarray) -> np.ndarray:
-        """As [j, m]."""
+        """Return the projections at a Cartesian k, as [j, m]."""
         return self._combined(np.prod(self._scaled(cartesian) ** self.powers_ti, axis=1))
 
     def slopes(self, cartesian: np.ndarray) -> np.ndarray:
-        """Their derivatives by k, as [x, j, m]."""
+        """Return the derivatives of the projections with respect to k, as [x, j, m]."""
         lowered_iti = np.maximum(self.powers_ti - np.eye(3, dtype=int)[:, None], 0)
         return self._combined(
             self.frame_xi @ (self.powers_ti.T * np.prod(self._scaled(cartesian) ** lowered_iti, axis=2))

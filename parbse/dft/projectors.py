@@ -10,14 +10,17 @@ from parbse.crystal.spin import PAULI_XAA
 from parbse.states.products import momentum, overlaps
 
 STEP = 0.02  # 1/bohr between the values of a form factor
-MARGIN = 2.0  # 1/bohr by which the tables reach beyond the orbitals' plane waves
+MARGIN = 2.0  # 1/bohr by which the tables extend beyond the orbitals' plane waves
 NUDGE = 1e-4  # 1/bohr, of the central difference in k
 HIGHEST_L = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Species:
-    """β_plm(K) = 4π/√Ω · f_p(K) · K^l Y_lm(K), apart from a phase that cancels. f is even, and smooth at K = 0."""
+    """The projectors of one pseudopotential in reciprocal space.
+
+    β_plm(K) = 4π/√Ω · f_p(K) · K^l Y_lm(K), apart from a phase that cancels. f is even, and smooth at K = 0.
+    """
 
     degree_p: np.ndarray  # l
     strength_pp: np.ndarray  # D, in Ha
@@ -28,7 +31,7 @@ class Species:
     def transformed(
         cls, r: np.ndarray, dr: np.ndarray, degree_p: np.ndarray, r_beta_pr: np.ndarray, d_pp: np.ndarray, g_max: float
     ) -> "Species":
-        """From r β(r) on a radial mesh with spacings dr, for orbitals with |k + G| up to `g_max`."""
+        """Transform r β(r) from a radial mesh with spacings dr, for orbitals with |k + G| up to `g_max`."""
         from scipy.integrate import simpson
         from scipy.special import spherical_jn
 
@@ -41,18 +44,23 @@ class Species:
 
     @cached_property
     def strength_jj(self) -> np.ndarray:
-        """D between the projectors j = (p, m)."""
+        """The matrix D between the projectors j = (p, m)."""
         owner_j = np.repeat(np.arange(len(self.degree_p)), 2 * self.degree_p + 1)
         order_j = np.array([degree**2 + m for degree in self.degree_p for m in range(2 * degree + 1)], int)
         return self.strength_pp[np.ix_(owner_j, owner_j)] * (order_j[:, None] == order_j)
 
     def spinor_strength(self) -> np.ndarray:
-        """D as [a, j, a', j']. With spin-orbit coupling, each projector acts on the part with its own j = l ± ½."""
+        """Return D as [a, j, a', j'].
+
+        With spin-orbit coupling, each projector acts on the part of a spinor that has its own j = l ± ½.
+        """
         strength_ajaj = np.einsum("ab,jk->ajbk", np.eye(2, dtype=complex), self.strength_jj)
+        if self.total_p is None:
+            return strength_ajaj
         start_p = np.cumsum(np.append(0, 2 * self.degree_p + 1))
-        for p, degree in enumerate(self.degree_p.tolist() if self.total_p is not None else []):
-            assert self.total_p is not None
-            own, sign = slice(start_p[p], start_p[p + 1]), 1 if self.total_p[p] > degree else -1
+        for p, degree in enumerate(self.degree_p.tolist()):
+            own = slice(start_p[p], start_p[p + 1])
+            sign = 1 if self.total_p[p] > degree else -1
             coupling_amam = np.einsum("xab,xmn->ambn", PAULI_XAA, angular_momentum(degree))
             strength_ajaj[:, own] = (
                 (self.total_p[p] + 0.5) * strength_ajaj[:, own]
@@ -61,9 +69,10 @@ class Species:
         return strength_ajaj
 
     def __call__(self, k_gx: np.ndarray) -> np.ndarray:
-        """4π f K^l Y_lm as [j, g], at Cartesian K. Cubic interpolation, mirrored at K = 0."""
+        """Return 4π f K^l Y_lm as [j, g] at Cartesian K, by cubic interpolation in a table mirrored at K = 0."""
         place_g = np.minimum(np.linalg.norm(k_gx, axis=1) / STEP, self.form_pq.shape[1] - 3)
-        below_g, t = place_g.astype(int), place_g % 1
+        below_g = place_g.astype(int)
+        t = place_g % 1
         weights = (
             -t * (t - 1) * (t - 2) / 6,
             (t * t - 1) * (t - 2) / 2,
@@ -78,14 +87,16 @@ class Species:
 
 @dataclass(frozen=True, eq=False)
 class Projectors:
+    """The projectors of all the atoms in a cell."""
+
     lattice: Lattice
     species: tuple[Species, ...]
-    kinds: np.ndarray  # each atom's place in `species`
+    kinds: np.ndarray  # the index of each atom's entry in `species`
     spinors: bool = False
 
     @cached_property
     def strength_jj(self) -> np.ndarray:
-        """D between all projectors of the cell, atom by atom; for spinors, between the pairs (a, j)."""
+        """The matrix D between all projectors of the cell, atom by atom; for spinors, between the pairs (a, j)."""
         from scipy.linalg import block_diag
 
         if not self.spinors:
@@ -96,25 +107,27 @@ class Projectors:
         )
 
     def weighted(self, u_nag: np.ndarray, bras_jg: np.ndarray) -> np.ndarray:
-        """D <β|u> as [n, a, j]."""
+        """Return D <β|u> as [n, a, j]."""
         projections_nj = (u_nag.reshape(-1, u_nag.shape[2]) @ bras_jg.T).reshape(len(u_nag), len(self.strength_jj))
         return (projections_nj @ self.strength_jj.T).reshape(*u_nag.shape[:2], len(bras_jg))
 
     def phases(self, vectors_gx: np.ndarray) -> np.ndarray:
-        """exp(iG·τ) / √Ω as [atom, g]."""
+        """Return exp(iG·τ) / √Ω as [atom, g]."""
         return np.exp(2j * np.pi * self.lattice.positions @ vectors_gx.T) / np.sqrt(self.lattice.volume)
 
     def bras(self, k_gx: np.ndarray, phases_tg: np.ndarray) -> np.ndarray:
-        """<β_j|K> as [j, g], at Cartesian K = k + G. The phase of k cancels in V_nl, and is left out."""
+        """Return <β_j|K> as [j, g], at Cartesian K = k + G. The phase of k cancels in V_nl, and is left out."""
         forms = [species(k_gx) for species in self.species]
         return np.vstack([forms[kind] * phase_g for kind, phase_g in zip(self.kinds, phases_tg, strict=True)])
 
     def velocities(
         self, k: np.ndarray, vectors_gx: np.ndarray, coefficients_nag: np.ndarray, valence: int
     ) -> np.ndarray:
-        """<c|p + dV_nl/dk|v> as [x, v, c], where the first `valence` bands are v."""
-        k_gx, phases_tg = (k + vectors_gx) @ self.lattice.reciprocal, self.phases(vectors_gx)
-        v, c = slice(0, valence), slice(valence, None)
+        """Return <c|p + dV_nl/dk|v> as [x, v, c], where the first `valence` bands are v."""
+        k_gx = (k + vectors_gx) @ self.lattice.reciprocal
+        phases_tg = self.phases(vectors_gx)
+        v = slice(0, valence)
+        c = slice(valence, None)
         result_xvc = momentum(k + vectors_gx, self.lattice, coefficients_nag, valence)
         weighted_naj = self.weighted(coefficients_nag, self.bras(k_gx, phases_tg))
         for axis, nudge in enumerate(NUDGE * np.eye(3)):
@@ -125,15 +138,18 @@ class Projectors:
 
 
 def angular_momentum(degree: int) -> np.ndarray:
-    """<Y_lm|L_x|Y_lm'> as [x, m, m'], from the change of the harmonics under a small turn."""
+    """Return <Y_lm|L_x|Y_lm'> as [x, m, m'], from the change of the harmonics under a small rotation."""
     points_gx = np.random.default_rng(0).standard_normal((8 * degree + 1, 3))
-    dual_gm, step = np.linalg.pinv(solid_harmonics(degree, points_gx)), 1e-20j
-    turned_xmg = np.array([solid_harmonics(degree, points_gx + step * np.cross(axis, points_gx)) for axis in np.eye(3)])
-    return -1j * (turned_xmg.imag / step.imag @ dual_gm).mT
+    dual_gm = np.linalg.pinv(solid_harmonics(degree, points_gx))
+    step = 1e-20j
+    rotated_xmg = np.array(
+        [solid_harmonics(degree, points_gx + step * np.cross(axis, points_gx)) for axis in np.eye(3)]
+    )
+    return -1j * (rotated_xmg.imag / step.imag @ dual_gm).mT
 
 
 def solid_harmonics(degree: int, k_gx: np.ndarray) -> np.ndarray:
-    """The real K^l Y_lm as [m, g]."""
+    """Return the real solid harmonics K^l Y_lm as [m, g]."""
     x, y, z = k_gx.T
     if degree == 0:
         terms = [(1.0, np.ones_like(x))]
