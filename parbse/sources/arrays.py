@@ -12,10 +12,11 @@ from parbse.errors import InputError
 from parbse.parallel.files import open_hdf5
 from parbse.parallel.memory import require
 
-COPIES = 4  # that are made of an array as it is converted and checked
+COPIES = 4  # of an array that are in memory while it is converted and checked
 
 
 def is_array_file(path: Path) -> bool:
+    """Tell whether the path is a netCDF or HDF5 file."""
     with suppress(OSError):
         if path.is_file():
             with open(path, "rb") as file:
@@ -24,10 +25,11 @@ def is_array_file(path: Path) -> bool:
 
 
 class ArrayFile:
-    """`role` says what the file was given as, such as "source.screening"."""
+    """An open netCDF or HDF5 file. `role` is the input key that named it, such as `source.screening`."""
 
     def __init__(self, path: Path, role: str) -> None:
-        self.name, self.role = path.name, role
+        self.name = path.name
+        self.role = role
         try:
             with open(path, "rb") as file:
                 magic = file.read(8)
@@ -51,13 +53,13 @@ class ArrayFile:
         return tuple(self._array(name).shape)
 
     def dimension(self, name: str) -> int:
-        """Of netCDF, which in HDF5 is an array of that length."""
-        return (
-            self._mapped.dimensions[name] if self._classic and name in self._mapped.dimensions else self.shape(name)[0]
-        )
+        """Return the length of a netCDF dimension. In HDF5, a dimension is an array of that length."""
+        if self._classic and name in self._mapped.dimensions:
+            return self._mapped.dimensions[name]
+        return self.shape(name)[0]
 
     def read(self, name: str, *index: Any) -> np.ndarray:
-        """A copy of the array, or of a slice of it, in native byte order."""
+        """Return a copy of the array, or of a slice of it, in native byte order."""
         array = self._array(name)
         try:
             # A compressed or sparse file can declare far more than it holds.
@@ -69,16 +71,16 @@ class ArrayFile:
         return values.astype(values.dtype.newbyteorder("="))
 
     def read_complex(self, name: str, *index: Any) -> np.ndarray:
-        """For arrays whose last axis holds the real and imaginary parts."""
+        """Read an array whose last axis holds the real and imaginary parts, and return it as complex numbers."""
         return np.ascontiguousarray(self.read(name, *index), float).view(complex)[..., 0]
 
     def attribute(self, name: str, group: str = "/") -> Any:
-        """An HDF5 attribute, or None."""
+        """Return an HDF5 attribute, or None if there is none."""
         value = None if self._classic else self._arrays[group].attrs.get(name)
         return value.decode() if isinstance(value, bytes) else value
 
     def find_groups(self, name: str) -> list[str]:
-        """The paths of the HDF5 groups with this name, at any depth."""
+        """Return the paths of the HDF5 groups with this name, at any depth."""
         paths: list[str] = []
         if not self._classic:
             self._arrays.visit(paths.append)
@@ -119,6 +121,7 @@ class _Mapped:
 
 
 def _foreign(magic: bytes) -> str:
+    """Say what a file with these first bytes is, and what to do about it."""
     if not magic:
         return "is empty. Copy it again."
     if magic[:4] == b"CDF\x05":

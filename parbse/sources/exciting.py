@@ -1,4 +1,4 @@
-"""A run of exciting that prepared its own ISDF solver's input: an HDF5 file and a few text files."""
+"""The reader of what exciting prepares for its own ISDF solver: an HDF5 file and a few text files."""
 
 import re
 from dataclasses import dataclass
@@ -45,6 +45,8 @@ _NAMES = {
 
 @dataclass(frozen=True)
 class _Run:
+    """The files of one run, whose arrays are found by the keys of `_NAMES`."""
+
     directory: Path
     file: ArrayFile
     names: dict[str, str]  # of the arrays that the file has
@@ -70,11 +72,12 @@ class _Run:
 
 
 def exciting_files(directory: Path) -> list[Path]:
-    """The files that a calculation depends on."""
+    """Return the files that a calculation depends on."""
     return [_hdf5_path(directory), *(directory / name for name in TEXT_FILES if (directory / name).exists())]
 
 
 def read_exciting(directory: Path) -> Problem:
+    """Return the problem that the folder of an exciting run holds."""
     run = _open(directory)
     try:
         return _problem(run)
@@ -101,6 +104,7 @@ def _problem(run: _Run) -> Problem:
         raise ValueError("the orbitals do not fit the grids")
 
     def values(k: int) -> np.ndarray:
+        """Return the periodic parts u_nr at point k, in parbse's order of the mesh."""
         u_nr = run.file.read_complex(run.name("u"), k)[stored]
         return u_nr.reshape(-1, *mesh.shape[::-1]).transpose(0, 3, 2, 1).reshape(len(stored), -1)
 
@@ -124,8 +128,8 @@ def _problem(run: _Run) -> Problem:
         "bands.conduction": len(conduction),
         "bands.scissor": scissor * HARTREE,
     }
-    probes = np.array([values(k) for k in range(0, grid.size, -(-grid.size // 8))])
-    warnings = coarse_mesh_warnings(run.file.name, mesh, lattice.volume, probes)
+    sample_knr = np.array([values(k) for k in range(0, grid.size, -(-grid.size // 8))])
+    warnings = coarse_mesh_warnings(run.file.name, mesh, lattice.volume, sample_knr)
     electrons = _electrons(run, grid.size, states.first_band - 1 + len(valence))
     return Problem(lattice, grid, Symmetry(), states, electrons, _screening(run, lattice), defaults, warnings)
 
@@ -151,7 +155,9 @@ def _input_xml(directory: Path) -> ElementTree.Element:
 
 
 def _open(directory: Path) -> _Run:
-    file, xml = ArrayFile(_hdf5_path(directory), "source.directory"), _input_xml(directory)
+    """Open the run's files and find its arrays. Refuse a run with spin or with a Coulomb cutoff."""
+    file = ArrayFile(_hdf5_path(directory), "source.directory")
+    xml = _input_xml(directory)
     if xml.find("groundstate/spin") is not None:
         raise InputError(
             f"{directory} holds a spin-polarised or spin-orbit run, which parbse does not support. "
@@ -164,7 +170,8 @@ def _open(directory: Path) -> _Run:
             "screening between them. Run exciting without cuttype. parbse screens a sheet's W again with the slab "
             "cutoff, given its screening.length."
         )
-    root, names = _attribute(xml, "h5gname", "").strip("./"), {}
+    root = _attribute(xml, "h5gname", "").strip("./")
+    names = {}
     for key, choices in _NAMES.items():
         for group, _, array in (choice.partition("/") for choice in choices if choice):
             paths = [f"{root}/{group}"] if root else file.find_groups(group)
@@ -176,20 +183,23 @@ def _open(directory: Path) -> _Run:
 
 
 def _attribute(xml: ElementTree.Element, name: str, default: str) -> str:
-    """Of <xs>."""
+    """Return an attribute of the element <xs>."""
     xs = xml.find("xs")
     return default if xs is None else xs.get(name, default)
 
 
 def _electrons(run: _Run, kpoints: int, highest_valence: int) -> float:
-    """nstlbse may stop below the top of the valence bands, so the occupations are counted if they are there."""
+    """Return the number of electrons in a cell.
+
+    nstlbse may stop below the top of the valence bands, so the occupations are counted if they are there.
+    """
     if not (run.directory / "EIGVAL_QMT001.OUT").exists():
         return 2.0 * highest_valence
     return float(_eigenvalue_rows(run)[:, 1].sum() / kpoints)
 
 
 def _eigenvalue_rows(run: _Run) -> np.ndarray:
-    """Energy and occupation of every state."""
+    """Return the energy and the occupation of every state, as two columns."""
     rows = re.findall(r"^ *\d+ +(\S+) +([\d.Ee+-]+)\s*$", run.text("EIGVAL_QMT001.OUT"), re.MULTILINE)
     return np.array(rows, float).reshape(-1, 2)
 
@@ -202,7 +212,7 @@ def _lattice(run: _Run) -> Lattice:
 
 
 def _kpoints(run: _Run) -> tuple[KGrid, np.ndarray]:
-    """The grid, and its points in exciting's order, in which the first direction runs fastest."""
+    """Return the grid, and its points in exciting's order, in which the first direction runs fastest."""
     if "ngridk" in run.names and not (run.directory / "KPOINTS_QMT001.OUT").exists():
         # Only differences of k matter. An arbitrary offset keeps us from pairing k with -k.
         grid = KGrid(as_shape(run.read("ngridk")), (0.25, 0.25, 0.25))
@@ -217,7 +227,7 @@ def _kpoints(run: _Run) -> tuple[KGrid, np.ndarray]:
 
 
 def _bands(run: _Run) -> tuple[range, range]:
-    """The positions of the valence and conduction bands among the stored orbitals."""
+    """Return the positions of the valence and conduction bands among the stored orbitals."""
     limits = run.read("limits")
     if np.any(limits != limits[0]) or not run.read("mask").all():
         raise InputError(
@@ -228,7 +238,7 @@ def _bands(run: _Run) -> tuple[range, range]:
 
 
 def _energies(run: _Run, gaps_kvc: np.ndarray, stored: list[int]) -> tuple[np.ndarray, bool]:
-    """Band energies that give the stored gaps, and whether their level at each k is known too."""
+    """Return band energies that give the stored gaps, and whether their absolute level at each k is known too."""
     relative_kn = np.hstack([gaps_kvc[:, -1:, 0] - gaps_kvc[:, :, 0], gaps_kvc[:, -1]])
     if "energies" in run.names:
         kohn_sham_kn = run.read("energies")[:, stored]
@@ -242,8 +252,11 @@ def _energies(run: _Run, gaps_kvc: np.ndarray, stored: list[int]) -> tuple[np.nd
 
 
 def _screening(run: _Run, lattice: Lattice) -> DielectricTable:
-    coulomb, to_reduced = Coulomb(lattice), np.linalg.inv(lattice.reciprocal)
-    qpoints, counts = run.read("q") @ to_reduced, run.read("counts")
+    """Return ε⁻¹ from exciting's W, whose head at q = 0 is an average over a cell of the grid."""
+    coulomb = Coulomb(lattice)
+    to_reduced = np.linalg.inv(lattice.reciprocal)
+    qpoints = run.read("q") @ to_reduced
+    counts = run.read("counts")
     # Rows beyond each count are uninitialised memory.
     lists = [rows[:count] @ to_reduced - q for rows, count, q in zip(run.read("q+G"), counts, qpoints, strict=True)]
     if not all(np.allclose(vectors, np.rint(vectors), atol=1e-4) for vectors in lists):

@@ -1,4 +1,4 @@
-"""How many bands are full, and the refusal of metals."""
+"""The number of occupied bands, and the refusal of metals."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from parbse.states.states import States
 from parbse.states.window import ZERO_GAP
 
 DEFAULT_BANDS = 4  # on each side of the gap, and twice as many spinors
-CHANNELS = {1: (0,), 2: (1, -1)}  # by their number
+CHANNELS = {1: (0,), 2: (1, -1)}  # the labels of the spin channels, by the number of channels
 SMEARED = 0.05  # electrons that smearing may move between the spins of an insulator
 
 
@@ -20,9 +20,10 @@ def occupied_bands(
     keys: tuple[str, str],
     per_band: int,
 ) -> int:
-    """Those that hold the electrons. Smearing does no harm as long as the bands stay full or empty.
+    """Return the number of bands that hold the electrons, and refuse a metal.
 
-    `filling_kn` runs from 0 to 1. `keys` are the DFT code's names for the number of bands and for the smearing.
+    Smearing does no harm as long as the bands stay full or empty. `filling_kn` runs from 0 to 1. `keys` are the DFT
+    code's names for the number of bands and for the smearing.
     """
     occupied = round(electrons / per_band)
     if abs(electrons - per_band * occupied) > 1e-3 or occupied < 1:
@@ -48,7 +49,10 @@ def occupied_bands(
 def electrons_by_spin(
     electrons: float, energies_skn: np.ndarray, filling_skn: np.ndarray, weights_k: np.ndarray
 ) -> list[float]:
-    """From the occupations; or if a band-structure run has left none, from the order of the bands."""
+    """Return the number of electrons of each spin channel.
+
+    It comes from the occupations, or from the order of the bands if a band-structure run has left no occupations.
+    """
     if len(energies_skn) == 1:
         return [electrons]
     counts_s = filling_skn.sum(axis=2) @ weights_k / weights_k.sum()

@@ -17,7 +17,8 @@ from parbse.sources.problem import Problem
 from parbse.states.states import MeshStates
 from parbse.units import HARTREE
 
-VALENCE, CONDUCTION = 4, 5
+VALENCE = 4
+CONDUCTION = 5
 SPARE_BANDS = 3
 REMEDY = "Lower source.kpoints or source.mesh."
 NEGLIGIBLE = 1e-11  # plane waves with smaller coefficients are left out
@@ -25,7 +26,7 @@ NEGLIGIBLE = 1e-11  # plane waves with smaller coefficients are left out
 
 @dataclass(frozen=True)
 class Model1D:
-    """The defaults are the paper's, in atomic units."""
+    """The parameters of the model. The defaults are the paper's, in atomic units."""
 
     kpoints: int = 256
     mesh: int = 128
@@ -35,22 +36,26 @@ class Model1D:
     softening: float = 0.01
 
     def potential(self, r: np.ndarray) -> np.ndarray:
+        """Return the periodic potential that the electrons move in."""
         return self.cosine * np.cos(4 * np.pi * r / self.length) + self.sine * np.sin(2 * np.pi * r / self.length)
 
     def bare(self, distance: np.ndarray) -> np.ndarray:
+        """Return the softened Coulomb interaction V."""
         return 1 / np.sqrt(distance**2 + self.softening)
 
     def damped(self, distance: np.ndarray) -> np.ndarray:
+        """Return V with a Gaussian envelope, which is the part of W that depends on the distance alone."""
         return np.exp(-(distance**2) / (32 * self.length**2)) * self.bare(distance)
 
     def modulations(self, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """a and b in W(r, r') = [a(r) b(r') + b(r) a(r')] / 2 · damped(r - r'), the paper's W made symmetric."""
+        """Return a and b of W(r, r') = [a(r) b(r') + b(r) a(r')] / 2 · damped(r - r'), the paper's W made symmetric."""
         angle = 2 * np.pi * r / self.length
         return (3 + np.sin(angle)) / 4, (3 + np.cos(2 * angle)) / 4
 
 
 def model_problem(model: Model1D, bands: int = VALENCE + CONDUCTION) -> Problem:
-    # The mesh's whole Hamiltonian, and the interaction over the supercell.
+    """Solve the model for at least this many bands, and return it as a problem with its own interaction."""
+    # The largest arrays are the Hamiltonian on the whole mesh, and the interaction over the supercell.
     require(130 * model.mesh**2 + 40 * model.kpoints * model.mesh, "the 1D model", REMEDY)
     lattice = Lattice(np.diag([model.length, 1.0, 1.0]))
     grid = KGrid((model.kpoints, 1, 1))
@@ -81,7 +86,10 @@ def model_problem(model: Model1D, bands: int = VALENCE + CONDUCTION) -> Problem:
 
 
 def _solve(model: Model1D, k: np.ndarray, bands: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The lowest bands in as few plane waves as give them to rounding."""
+    """Return the orders of the plane waves, and the energies and coefficients of the lowest bands.
+
+    As few plane waves are kept as give the bands to rounding.
+    """
 
     def hamiltonian(orders: np.ndarray, k: np.ndarray) -> np.ndarray:
         kinetic = 0.5 * (2 * np.pi * (k[:, None] + orders) / model.length) ** 2
@@ -93,31 +101,35 @@ def _solve(model: Model1D, k: np.ndarray, bands: int) -> tuple[np.ndarray, np.nd
         raise unresolved
     orders = np.arange(1 - model.mesh // 2, model.mesh // 2)
     vectors = np.linalg.eigh(hamiltonian(orders, np.array([0.0, 0.5])))[1][:, :, :bands]
-    reach = np.abs(orders[np.abs(vectors).max(axis=(0, 2)) > NEGLIGIBLE]).max()
-    if 2 * reach >= model.mesh - 2:
+    max_order = np.abs(orders[np.abs(vectors).max(axis=(0, 2)) > NEGLIGIBLE]).max()
+    if 2 * max_order >= model.mesh - 2:
         raise unresolved
-    orders = np.arange(-reach, reach + 1)
+    orders = np.arange(-max_order, max_order + 1)
     require(48 * len(k) * bands * len(orders), "the 1D model's orbitals", REMEDY)
     energies_kn = np.empty((len(k), bands))
     coefficients_kng = np.empty((len(k), bands, len(orders)), complex)
     for part in chunks(len(k), 1024):
         energies, vectors = np.linalg.eigh(hamiltonian(orders, k[part]))
-        energies_kn[part], coefficients_kng[part] = energies[:, :bands], vectors[:, :, :bands].mT
+        energies_kn[part] = energies[:, :bands]
+        coefficients_kng[part] = vectors[:, :, :bands].mT
     # LAPACK's phases are arbitrary. Fixing them lets a checkpoint move between machines.
     anchor = coefficients_kng @ np.exp(0.7j * orders + 0.3j * orders**2)
     return orders, energies_kn, coefficients_kng * np.exp(-1j * np.angle(anchor))[..., None]
 
 
-def _interaction(model: Model1D, lattice: Lattice, qpoints: np.ndarray, reach: int) -> Interaction:
-    """V and W as the mesh's quadrature gives them, with r - r' taken to the nearest image in the supercell."""
-    size, spacing = model.kpoints * model.mesh, model.length / model.mesh
+def _interaction(model: Model1D, lattice: Lattice, qpoints: np.ndarray, max_order: int) -> Interaction:
+    """Return V and W as the mesh's quadrature gives them, with r - r' taken to the nearest image in the supercell."""
+    size = model.kpoints * model.mesh
+    spacing = model.length / model.mesh
     distance = spacing * np.minimum(np.arange(size), size - np.arange(size))
     damped = spacing * rfft(model.damped(distance)).real
     bare = spacing * rfft(model.bare(distance).reshape(model.kpoints, -1).sum(axis=0)).real
-    orders, inner = np.arange(-reach, reach + 1), np.arange(-reach - 2, reach + 3)
+    orders = np.arange(-max_order, max_order + 1)
+    inner = np.arange(-max_order - 2, max_order + 3)
     vectors = np.outer(orders, (1, 0, 0))
     a_r, b_r = model.modulations(_points(model))
-    left, right = _multiplication(a_r, orders, inner), _multiplication(b_r, inner, orders)
+    left = _multiplication(a_r, orders, inner)
+    right = _multiplication(b_r, inner, orders)
 
     def screened(index: int) -> np.ndarray:
         frequency = (index + model.kpoints * inner) % size
@@ -127,7 +139,7 @@ def _interaction(model: Model1D, lattice: Lattice, qpoints: np.ndarray, reach: i
     def read(index: int) -> tuple[np.ndarray, np.ndarray]:
         w_gg = screened(index)
         if index == 0:
-            w_gg[reach, reach] = 0  # the head, finite here, goes on the diagonal; the wings stay
+            w_gg[max_order, max_order] = 0  # the head, finite here, goes on the diagonal; the wings stay
         return vectors, w_gg
 
     return Interaction(
@@ -140,7 +152,7 @@ def _interaction(model: Model1D, lattice: Lattice, qpoints: np.ndarray, reach: i
         width=len(vectors),
         read=read,
         symmetry=Symmetry(),
-        head=float(screened(0)[reach, reach].real),
+        head=float(screened(0)[max_order, max_order].real),
         limit=Limit(None, "the 1D model's W is finite there"),
     )
 
@@ -150,5 +162,5 @@ def _points(model: Model1D) -> np.ndarray:
 
 
 def _multiplication(values_r: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Multiplication by a periodic function, between plane waves of the given orders."""
+    """Return the matrix of the multiplication by a periodic function, between plane waves of the given orders."""
     return (np.fft.fft(values_r) / len(values_r))[(rows[:, None] - columns) % len(values_r)]

@@ -1,4 +1,4 @@
-"""What every source delivers."""
+"""The problem that every source delivers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from parbse.screening.interaction import Interaction
 
 @dataclass(frozen=True, eq=False)
 class Problem(GroundState):
-    """A crystal, and what else its files hold."""
+    """A ground state, with the screening, energies and defaults that its files also hold."""
 
     screening: DielectricTable | Interaction | None
     defaults: dict[str, object] = field(default_factory=dict)  # for input keys, such as "bands.scissor"
@@ -20,4 +20,4 @@ class Problem(GroundState):
     energies: EnergyTable | None = None  # of quasiparticles
     files: tuple[Path, ...] = ()  # all that the orbitals and velocities depend on
     screening_files: tuple[Path, ...] = ()
-    check_files: Callable[[], None] = lambda: None  # looks at every file, so one rank is enough
+    check_files: Callable[[], None] = lambda: None  # opens every file, so only one rank should call it

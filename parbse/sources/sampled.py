@@ -8,15 +8,14 @@ COARSE_NORM = 0.03  # norms further from 1 than this cost several meV
 
 
 def mesh_vectors(mesh: Mesh) -> np.ndarray:
-    """One G for each point of the mesh, centred on zero."""
+    """Return one G for each point of the mesh, centred on zero."""
     return np.rint(mesh.points * mesh.shape).astype(int) - np.array(mesh.shape) // 2
 
 
 def orthonormal_plane_waves(mesh: Mesh, u_nr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Fourier series through the values, made orthonormal with the least change (Löwdin).
+    """Return the Fourier series through the values, made orthonormal with the least change (Löwdin).
 
-    Point values of all-electron orbitals are only roughly orthonormal, and W's large head multiplies
-    that error.
+    Point values of all-electron orbitals are only roughly orthonormal, and W's large head multiplies that error.
     """
     vectors_gx = mesh_vectors(mesh)
     if not np.isfinite(u_nr).all():
@@ -29,6 +28,7 @@ def orthonormal_plane_waves(mesh: Mesh, u_nr: np.ndarray) -> tuple[np.ndarray, n
 
 
 def coarse_mesh_warnings(name: str, mesh: Mesh, volume: float, u_knr: np.ndarray) -> tuple[str, ...]:
+    """Return a warning if the norms of the orbitals show that their mesh is too coarse."""
     error = np.abs(volume * np.mean(np.abs(u_knr) ** 2, axis=-1) - 1).max()
     if not error > COARSE_NORM:
         return ()

@@ -1,4 +1,4 @@
-"""Finding what DFT files do not mark: bands that were never converged, and spinors of a magnet."""
+"""Checks for what DFT files do not mark: bands that were never converged, and the spinors of a magnet."""
 
 import numpy as np
 
@@ -9,38 +9,40 @@ from parbse.states.products import overlaps
 from parbse.states.window import Window
 from parbse.units import HARTREE
 
-TESTED_POINTS, TESTED_IF_UNCONVERGED = 4, 24
+TESTED_POINTS = 4  # k-points
+TESTED_IF_UNCONVERGED = 24  # k-points, if the source gives a reason to distrust its bands
 PARTNERS = 5  # bands on each side of the window, which complete a level that it cuts
 LARGEST_SPLITTING = 0.005 / HARTREE
 UNPAIRED = 0.01  # electrons
 
 
 def check_states(crystal: Crystal, windows: list[Window]) -> list[str]:
-    """Refuses, or returns warnings."""
+    """Refuse unconverged bands in the windows and spinors without time reversal, and return any warnings."""
     _check_time_reversal(crystal)
     return [text for pair in zip(crystal.channels, windows, strict=True) for text in _check_eigenstates(*pair)]
 
 
 def _check_eigenstates(crystal: Crystal, window: Window) -> list[str]:
-    """An operation that leaves k in place mixes true eigenstates only within a level.
+    """Refuse bands of the window that lack the symmetry of eigenstates.
 
-    So |<m|S|n>|² |e_m - e_n| measures how far the bands are from converged. The most symmetric points are tested.
-    Refuses bands of the window that fail, and returns a warning if bands are in doubt and cannot be tested.
+    An operation S that leaves k in place mixes true eigenstates only within a level, so |<m|S|n>|² |e_m - e_n| measures
+    how far the bands are from converged. The most symmetric points are tested. A warning is returned if the bands may
+    be unconverged and no point allows the test.
     """
-    states, symmetry = crystal.states, crystal.symmetry
+    states = crystal.states
+    symmetry = crystal.symmetry
     offset_ksx = np.einsum("sab,kb->ksa", symmetry.reciprocal, states.kpoints) - states.kpoints[:, None]
     fixes_ks = np.abs(offset_ksx - np.rint(offset_ksx)).max(axis=-1) < 1e-6
     first = max(window.bands.start - PARTNERS, 0)
     trusted = slice(first, min(states.trusted, window.bands.stop + PARTNERS))
-    order = np.argsort(-fixes_ks.sum(axis=1), kind="stable")[
-        : TESTED_IF_UNCONVERGED if states.convergence_warning else TESTED_POINTS
-    ]
+    count = TESTED_IF_UNCONVERGED if states.convergence_warning else TESTED_POINTS
+    order = np.argsort(-fixes_ks.sum(axis=1), kind="stable")[:count]
     tested = order[fixes_ks[order].sum(axis=1) > 1]
     for k in tested:
         vectors_gx, coefficients_nag = states.plane_waves(int(k), trusted)
         energies_n = states.energies_kn[k, trusted]
         if not np.all(np.abs(coefficients_nag) < 2):
-            continue  # damage, which reading the orbitals reports
+            continue  # the file is damaged, which is reported when the orbitals are read
         for s in np.flatnonzero(fixes_ks[k]):
             images_gx = vectors_gx @ symmetry.reciprocal[s].T + np.rint(offset_ksx[k, s]).astype(int)
             position_g = locate(images_gx, vectors_gx)
@@ -68,11 +70,14 @@ def _check_eigenstates(crystal: Crystal, window: Window) -> list[str]:
 
 
 def _check_time_reversal(crystal: Crystal) -> None:
-    """Spinors at -k must be the time reverses of those at k, wherever the source tells: stored, or by a rotation."""
-    states, symmetry, tested = crystal.states, crystal.symmetry, 0
+    """Refuse spinors whose time reverses are not the spinors at -k, where -k is stored or is the image of a point."""
+    states = crystal.states
+    symmetry = crystal.symmetry
+    tested = 0
     if symmetry.spin_saa is None:
         return
-    stored_k, occupied = crystal.grid.index(states.kpoints), slice(0, states.occupied)
+    stored_k = crystal.grid.index(states.kpoints)
+    occupied = slice(0, states.occupied)
     image_sk = crystal.grid.index(-states.kpoints @ symmetry.reciprocal.mT)
     for s, k in np.argwhere(np.isin(image_sk, stored_k[stored_k >= 0])).tolist():
         other = int(np.argmax(stored_k == image_sk[s, k]))
@@ -90,11 +95,13 @@ def _check_time_reversal(crystal: Crystal) -> None:
             raise non_collinear(
                 states.name, f"its spinors lack time reversal at k = {states.kpoints[k].round(4).tolist()}"
             )
-        if (tested := tested + 1) == TESTED_POINTS:
+        tested += 1
+        if tested == TESTED_POINTS:
             return
 
 
 def non_collinear(name: str, evidence: str) -> InputError:
+    """Return the error that refuses a non-collinear magnet, with the evidence for it."""
     return InputError(
         f"{name} describes a non-collinear magnet, or a magnet with spin-orbit coupling: {evidence}. parbse supports "
         "spinors only without magnetisation, and magnets only as collinear runs."

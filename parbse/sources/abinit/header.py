@@ -9,7 +9,7 @@ from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.sources.arrays import ArrayFile
 
-# In this order, because a WFK file also has the array of an EVK file.
+# The array by which each kind of file is known. The order matters: a WFK file also has the array of an EVK file.
 _KINDS = {
     "WFK": "coefficients_of_wavefunctions",
     "SCR": "inverse_dielectric_function",
@@ -18,6 +18,8 @@ _KINDS = {
 
 
 class AbinitFile(ArrayFile):
+    """An ABINIT file with its lattice and symmetry. It is refused unless it is of `kind`: WFK, SCR or EVK."""
+
     def __init__(self, path: Path, role: str, kind: str) -> None:
         super().__init__(path, role)
         found = next((name for name, array in _KINDS.items() if array in self), None)

@@ -1,4 +1,4 @@
-"""ABINIT's SCR file."""
+"""The reader of ABINIT's SCR file."""
 
 import numpy as np
 
@@ -8,10 +8,12 @@ from parbse.response.table import DielectricTable
 from parbse.sources.abinit.header import AbinitFile
 
 # Values of gw_icutcoul. The bulk ones differ only in how ABINIT's own self-energy treats q = 0.
-_BULK, _SLAB = (3, 6, 7), 2
+_BULK = (3, 6, 7)
+_SLAB = 2
 
 
 def read_screening(file: AbinitFile) -> DielectricTable:
+    """Return the static ε⁻¹ of an SCR file, which is read one q-point at a time."""
     frequencies = np.abs(file.read_complex("frequencies_dielectric_function"))
     static = int(np.argmin(frequencies))
     if frequencies[static] > 1e-6:
@@ -36,6 +38,7 @@ def read_screening(file: AbinitFile) -> DielectricTable:
 
 
 def _is_slab(file: AbinitFile) -> bool:
+    """Tell whether the screening was computed with the slab cutoff, and refuse any other cutoff."""
     mode = int(file.read("gw_icutcoul" if "gw_icutcoul" in file else "icutcoul"))
     if mode in _BULK:
         return False

@@ -1,4 +1,4 @@
-"""ABINIT's WFK and EVK files, written with `iomode 3`."""
+"""The reader of ABINIT's WFK and EVK files, written with `iomode 3`."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -26,18 +26,23 @@ LARGEST_RESIDUAL = 1e-6  # Ha², which leaves band energies good to about 1 meV
 
 
 def read_abinit(wavefunctions: Path, velocities: Sequence[Path], buffer_bands: int | None) -> Problem:
+    """Return the problem that a WFK file holds, with the velocities of its three EVK files if they are given."""
     wfk = AbinitFile(wavefunctions, "source.wavefunctions", "WFK")
     _check_supported(wfk)
     kpoints = wfk.read("reduced_coordinates_of_kpoints")
     grid = _grid(wfk, kpoints)
     energies_skn = wfk.read("eigenvalues")[..., : wfk.read("number_of_states").min()]
-    components, evk = wfk.shape("coefficients_of_wavefunctions")[3], _open_velocities(wfk, velocities)
-    channels, electrons = CHANNELS[len(energies_skn)], float(wfk.read("nelect"))
-    per_band, weights_k = 2 // (components * len(channels)), wfk.read("kpoint_weights")
+    components = wfk.shape("coefficients_of_wavefunctions")[3]
+    evk = _open_velocities(wfk, velocities)
+    channels = CHANNELS[len(energies_skn)]
+    electrons = float(wfk.read("nelect"))
+    per_band = 2 // (components * len(channels))
+    weights_k = wfk.read("kpoint_weights")
     filling_skn = wfk.read("occupations") / per_band
     electrons_s = electrons_by_spin(electrons, energies_skn, filling_skn, weights_k)
 
     def states(spin: int) -> States:
+        """Return the states of one spin channel, whose orbitals are read on demand."""
         bands = (energies_skn[spin], filling_skn[spin], weights_k)
         occupied = occupied_bands(wfk.name, electrons_s[spin], *bands, ("nband", "tsmear"), per_band)
         plane_waves = partial(_plane_waves, wfk, spin, kpoints, wfk.read("number_of_coefficients"), wfk.read("istwfk"))
@@ -80,7 +85,9 @@ def _check_supported(wfk: AbinitFile) -> None:
 
 
 def _grid(wfk: AbinitFile, kpoints: np.ndarray) -> KGrid:
-    supercell, shifts = wfk.read("kptrlatt"), wfk.read("shiftk")
+    """Return the k-grid, and refuse k-points that are not one grid with a single shift."""
+    supercell = wfk.read("kptrlatt")
+    shifts = wfk.read("shiftk")
     shape = np.abs(np.diagonal(supercell))
     if not supercell.any():
         raise InputError(f"{wfk.name} holds a list or path of k-points, not a grid. Use ngkpt with kptopt 1.")
@@ -96,19 +103,23 @@ def _grid(wfk: AbinitFile, kpoints: np.ndarray) -> KGrid:
 
 
 def _buffers(wfk: AbinitFile) -> list[int]:
-    """The header lacks nbdbuf. Some files carry the input text, with a value for each dataset."""
+    """Return the values of nbdbuf in the input text, which some files carry. The header lacks that variable."""
     text = wfk.read("input_string").tobytes() if "input_string" in wfk else b""
     return [int(value) for value in re.findall(rb"(?i)\bnbdbuf\d*\s+(-?\d{1,9})", text)]
 
 
 def _buffer(wfk: AbinitFile) -> int:
-    """A negative value is a percentage."""
-    values, bands = [n for n in _buffers(wfk) if n != BY_OCCUPATION], wfk.shape("eigenvalues")[2]
+    """Return the number of top bands that ABINIT did not converge. A negative nbdbuf is a percentage."""
+    values = [n for n in _buffers(wfk) if n != BY_OCCUPATION]
+    bands = wfk.shape("eigenvalues")[2]
     return max((n if n >= 0 else max(1, round(-n * bands / 100)) for n in values), default=DEFAULT_BUFFER)
 
 
 def _convergence_warning(wfk: AbinitFile) -> str | None:
-    """The file has one residual for all bands, which in a ground-state run is usually that of the top ones."""
+    """Return the reason why bands below the buffer may be unconverged too, if there is one.
+
+    The file has one residual for all bands, which in a ground-state run is usually that of the top ones.
+    """
     if not wfk.read("residm") < LARGEST_RESIDUAL:
         return f"its largest residual is {wfk.read('residm'):.1e} Ha²"
     return "nbdbuf -101 leaves empty bands unchecked" if BY_OCCUPATION in _buffers(wfk) else None
@@ -117,6 +128,7 @@ def _convergence_warning(wfk: AbinitFile) -> str | None:
 def _plane_waves(
     wfk: AbinitFile, spin: int, kpoints: np.ndarray, counts: np.ndarray, storage: np.ndarray, k: int, bands: slice
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return G_gx and c_nag for some bands at stored point k, on the whole sphere of plane waves."""
     used = slice(0, counts[k])
     vectors_gx = wfk.read("reduced_coordinates_of_plane_waves", k, used).astype(int)
     coefficients_nag = wfk.read_complex("coefficients_of_wavefunctions", spin, k, bands, slice(None), used)
@@ -129,7 +141,7 @@ def _plane_waves(
 
 
 def _open_velocities(wfk: AbinitFile, paths: Sequence[Path]) -> list[AbinitFile]:
-    """The EVK files in the order of their directions."""
+    """Open the EVK files, check them against the WFK file, and return them in the order of their directions."""
     files = [AbinitFile(path, "source.velocities", "EVK") for path in paths]
     by_direction = {(int(file.read("pertcase")) - 1) % 3: file for file in files}
     if files and not len(files) == len(by_direction) == 3:
@@ -153,7 +165,10 @@ def _velocities(
     k: int,
     chosen: slice,
 ) -> np.ndarray:
-    lattice, v, c = files[0].lattice, slice(0, occupied), slice(occupied, bands)
+    """Return <c|v|v> as [x, v, c] for the chosen bands at stored point k."""
+    lattice = files[0].lattice
+    v = slice(0, occupied)
+    c = slice(occupied, bands)
     reduced_avc = np.array([file.read_complex("h1_matrix_elements", spin, k, v, c) for file in files])
     velocities_xvc = np.tensordot(lattice.vectors, reduced_avc, (0, 0)) / (2 * np.pi)
 

@@ -1,4 +1,4 @@
-"""A save folder as a `Problem`."""
+"""The reader of a pw.x save folder, which joins its XML file, pseudopotentials and orbitals."""
 
 from dataclasses import replace
 from functools import partial
@@ -19,11 +19,13 @@ from parbse.sources.qe.upf import read_upf
 from parbse.sources.qe.wavefunctions import check_files, orbital_paths, read_plane_waves
 from parbse.states.states import PlaneWaveStates, States
 
-STEMS = {0: "wfc", 1: "wfcup", -1: "wfcdw"}
+STEMS = {0: "wfc", 1: "wfcup", -1: "wfcdw"}  # of the orbitals' file names, by spin channel
 
 
 def read_save(directory: Path, buffer_bands: int | None) -> Problem:
-    run, name = read_run(directory), directory.resolve().name
+    """Return the problem that a save folder holds. The top `buffer_bands` bands count as unconverged."""
+    run = read_run(directory)
+    name = directory.resolve().name
     upf_paths = [directory / Path(file).name for file in run.pseudopotentials]
     potentials = [read_upf(path) for path in upf_paths]
     if abs(sum(potentials[kind].charge for kind in run.kinds) - run.charge - run.electrons) > 1e-3:
@@ -33,7 +35,8 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         )
     lattice = replace(run.lattice, atomic_numbers=np.array([potentials[kind].atomic_number for kind in run.kinds]))
     species = tuple(potential.species(run.g_max, run.spin_orbit) for potential in potentials)
-    projectors, grid = Projectors(lattice, species, run.kinds, run.components == 2), _grid(run, name)
+    projectors = Projectors(lattice, species, run.kinds, run.components == 2)
+    grid = _grid(run, name)
     # On a shifted grid, pw.x may store images that lie off it.
     kpoints = np.where(grid.index(run.kpoints)[:, None] < 0, run.kpoints, grid.snap(run.kpoints))
     electrons_s = electrons_by_spin(run.electrons, run.energies_skn, run.occupations_skn, run.weights_k)
@@ -41,7 +44,9 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
     paths = [orbital_paths(directory, len(kpoints), STEMS[channel]) for channel in channels]
 
     def states(spin: int) -> States:
-        per_band, plane_waves = 2 // (run.components * len(channels)), partial(read_plane_waves, run, paths[spin])
+        """Return the states of one spin channel, whose orbitals are read on demand."""
+        per_band = 2 // (run.components * len(channels))
+        plane_waves = partial(read_plane_waves, run, paths[spin])
         bands = (run.energies_skn[spin], run.occupations_skn[spin], run.weights_k)
         occupied = occupied_bands(name, electrons_s[spin], *bands, ("nbnd", "degauss"), per_band)
         return PlaneWaveStates(
@@ -73,14 +78,14 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         electrons=run.electrons,
         screening=None,
         defaults=default_window(*spins) | {"screening.model": "rpa"},
-        warnings=warnings * bool(run.beyond_projectors),
+        warnings=warnings if run.beyond_projectors else (),
         files=(directory / NAME, *upf_paths, *chain(*paths)),
         check_files=partial(check_files, run, list(chain(*paths))),
     )
 
 
 def _grid(run: Run, name: str) -> KGrid:
-    """That of K_POINTS automatic, or the one that a list of points and their images fill."""
+    """Return the grid of K_POINTS automatic, or else the one that the listed points and their images fill."""
     if run.monkhorst_pack is not None and min(run.monkhorst_pack[0]) > 0:
         return KGrid(as_shape(run.monkhorst_pack[0]), tuple(run.monkhorst_pack[1]))
     if (grid := filled_grid(run.symmetry, run.kpoints)) is not None:

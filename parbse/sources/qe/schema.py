@@ -1,4 +1,4 @@
-"""data-file-schema.xml, as pw.x 6.4 to 7.x write it."""
+"""The reader of data-file-schema.xml, as pw.x 6.4 to 7.x write it."""
 
 import re
 from dataclasses import dataclass
@@ -20,11 +20,11 @@ _META_GGA = r"(?i)SCAN|TPSS|M06|TB09|MGGA|XC(-\d{3}[IL]){4}-(?!000)"
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What the file says of a finished run. The lattice's atoms lack their atomic numbers."""
+    """What the XML file says of a finished run. The atoms of the lattice lack their atomic numbers."""
 
     lattice: Lattice
     pseudopotentials: list[str]
-    kinds: np.ndarray  # each atom's place among them
+    kinds: np.ndarray  # the index of each atom's pseudopotential
     symmetry: Symmetry
     monkhorst_pack: tuple[list[int], list[float]] | None  # shape and shift; None for a list of k-points
     kpoints: np.ndarray  # reduced
@@ -41,6 +41,7 @@ class Run:
 
 
 def read_run(directory: Path) -> Run:
+    """Read the XML file of a save folder, and refuse a run that is unfinished or not supported."""
     path = directory / NAME
     if not path.is_file():
         inside = sorted(directory.glob("*.save")) if directory.is_dir() else []
@@ -75,6 +76,7 @@ def _numbers(element: ElementTree.Element, path: str = ".") -> np.ndarray:
 
 
 def _word(element: ElementTree.Element, path: str) -> str:
+    """Return the text of an element in lower case, or an empty string if there is no such element."""
     return element.findtext(path, "").strip().lower()
 
 
@@ -101,9 +103,11 @@ def _check_supported(root: ElementTree.Element, name: str) -> None:
 
 def _run(root: ElementTree.Element) -> Run:
     output = _find(root, "output")
-    structure, bands = _find(output, "atomic_structure"), _find(output, "band_structure")
+    structure = _find(output, "atomic_structure")
+    bands = _find(output, "band_structure")
     vectors = np.array([_numbers(structure, f"cell/a{axis}") for axis in (1, 2, 3)]).reshape(3, 3)
-    atoms, species = structure.findall("atomic_positions/atom"), output.findall("atomic_species/species")
+    atoms = structure.findall("atomic_positions/atom")
+    species = output.findall("atomic_species/species")
     limits.check_limit(len(atoms), limits.ATOMS, f"atoms in {NAME}", "Check the file.")
     names = [element.attrib["name"] for element in species]
     positions = np.array([_numbers(atom) for atom in atoms]).reshape(len(atoms), 3) @ np.linalg.inv(vectors)
@@ -111,28 +115,27 @@ def _run(root: ElementTree.Element) -> Run:
     if not (len(points) == int(_numbers(bands, "nks")[0]) > 0 and atoms):
         raise ValueError("it lacks k-points or atoms")
     grid = bands.find("starting_k_points/monkhorst_pack")
+    monkhorst_pack = None
+    if grid is not None:
+        monkhorst_pack = [int(grid.attrib[f"nk{i}"]) for i in "123"], [int(grid.get(f"k{i}", 0)) / 2 for i in "123"]
+    cartesian_kx = np.array([_numbers(point, "k_point") for point in points])  # in units of 2π / alat
 
     def by_spin(name: str) -> np.ndarray:
-        return np.array(
-            np.hsplit(np.array([_numbers(point, name) for point in points]), 1 + (_word(bands, "lsda") == "true"))
-        )
+        values_kn = np.array([_numbers(point, name) for point in points])
+        return np.array(np.hsplit(values_kn, 2 if _word(bands, "lsda") == "true" else 1))
 
     return Run(
         lattice=Lattice(vectors, positions),
         pseudopotentials=[(_find(element, "pseudo_file").text or "").strip() for element in species],
         kinds=np.array([names.index(atom.attrib["name"]) for atom in atoms]),
         symmetry=_symmetry(output),
-        monkhorst_pack=None
-        if grid is None
-        else ([int(grid.attrib[f"nk{i}"]) for i in "123"], [int(grid.get(f"k{i}", 0)) / 2 for i in "123"]),
-        kpoints=np.array([_numbers(point, "k_point") for point in points])
-        @ vectors.T
-        / float(structure.attrib["alat"]),
+        monkhorst_pack=monkhorst_pack,
+        kpoints=cartesian_kx @ vectors.T / float(structure.attrib["alat"]),
         weights_k=np.array([float(_find(point, "k_point").get("weight", 1)) for point in points]),
         counts_k=np.array([int(_numbers(point, "npw")[0]) for point in points]),
         energies_skn=by_spin("eigenvalues"),
         occupations_skn=by_spin("occupations"),
-        components=1 + (_word(bands, "noncolin") == "true"),
+        components=2 if _word(bands, "noncolin") == "true" else 1,
         spin_orbit=_word(bands, "spinorbit") == "true",
         electrons=float(_numbers(bands, "nelec")[0]),
         charge=float(_word(root, "input/bands/tot_charge") or 0),
@@ -142,7 +145,11 @@ def _run(root: ElementTree.Element) -> Run:
 
 
 def _symmetry(output: ElementTree.Element) -> Symmetry:
-    """The list goes on with operations of the bare lattice. pw.x subtracts its translations."""
+    """Return the crystal's symmetry operations.
+
+    The file's list goes on with operations of the bare lattice. pw.x subtracts its translations, where parbse adds
+    them.
+    """
     operations = [item for item in output.findall("symmetries/symmetry") if _word(item, "info") == "crystal_symmetry"]
     operations = [item for item in operations if _find(item, "info").get("time_reversal") != "true"]  # these flip spins
     if not operations:
@@ -153,6 +160,7 @@ def _symmetry(output: ElementTree.Element) -> Symmetry:
 
 
 def _beyond_projectors(dft: ElementTree.Element) -> str | None:
+    """Name the non-local terms of the Hamiltonian other than the pseudopotentials, if there are any."""
     if dft.find("hybrid") is not None:
         return "exact exchange"
     if dft.find("dftU") is not None:

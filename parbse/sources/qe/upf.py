@@ -1,4 +1,4 @@
-"""The projectors in a norm-conserving UPF file, of version 1 or 2. Many such files are not well-formed XML."""
+"""The reader of the projectors in a UPF file of version 1 or 2. Many such files are not well-formed XML."""
 
 import re
 from dataclasses import dataclass, replace
@@ -19,6 +19,8 @@ ELEMENTS = (
 
 @dataclass(frozen=True, eq=False)
 class Pseudopotential:
+    """The non-local part of a pseudopotential, as r β(r) on a radial mesh and the matrix D."""
+
     element: str
     kind: str  # NC, US, PAW and so on
     charge: float
@@ -31,10 +33,12 @@ class Pseudopotential:
 
     @property
     def atomic_number(self) -> int:
+        """The atomic number, or 0 for an unknown symbol."""
         symbols = ELEMENTS.split()
         return 1 + symbols.index(self.element) if self.element in symbols else 0
 
     def species(self, g_max: float, spin_orbit: bool = False) -> Species:
+        """Return the projectors in reciprocal space, for orbitals with |k + G| up to `g_max`."""
         used = self if self.total_p is None or spin_orbit else self._averaged(self.total_p)
         near = slice(0, 2 + np.flatnonzero(self.r_beta_pr.any(axis=0)).max(initial=0))
         radial = (self.r[near], self.dr[near], used.degree_p, used.r_beta_pr[:, near])
@@ -43,18 +47,24 @@ class Pseudopotential:
         )
 
     def _averaged(self, total_p: np.ndarray) -> "Pseudopotential":
-        """As pw.x does without spin-orbit coupling: neighbours j = l ± ½ become one projector."""
-        degrees, shapes, strengths, p = [], [], [], 0
+        """Average each pair of projectors j = l ± ½ into one, as pw.x does without spin-orbit coupling."""
+        degrees = []
+        shapes = []
+        strengths = []
+        p = 0
         while p < len(total_p):
-            pair = slice(p, p := p + 1 + (self.degree_p[p] > 0))
-            share, strength = (total_p[pair] + 0.5) / np.sum(total_p[pair] + 0.5), np.diagonal(self.strength_pp)[pair]
+            pair = slice(p, p + (2 if self.degree_p[p] > 0 else 1))
+            p = pair.stop
+            weight = (total_p[pair] + 0.5) / np.sum(total_p[pair] + 0.5)
+            strength = np.diagonal(self.strength_pp)[pair]
             degrees.append(self.degree_p[pair.start])
-            strengths.append(share @ strength)
-            shapes.append(share * np.sqrt(np.abs(strength / strengths[-1])) @ self.r_beta_pr[pair])
+            strengths.append(weight @ strength)
+            shapes.append(weight * np.sqrt(np.abs(strength / strengths[-1])) @ self.r_beta_pr[pair])
         return replace(self, degree_p=np.array(degrees), r_beta_pr=np.array(shapes), strength_pp=np.diag(strengths))
 
 
 def read_upf(path: Path) -> Pseudopotential:
+    """Read a UPF file, and refuse any potential that is not norm-conserving."""
     if not path.is_file():
         raise InputError(
             f"{path.parent} lacks the pseudopotential {path.name}. Copy it there from the run's pseudo_dir."
@@ -77,7 +87,7 @@ def read_upf(path: Path) -> Pseudopotential:
 
 
 def _tags(text: str, name: str) -> list[tuple[dict[str, str], str]]:
-    """The attributes and the content of each <name> or <name.1>."""
+    """Return the attributes and the content of each element <name> or <name.1>."""
     pattern = rf"""(?is)<{name}(?:\.\d+)?((?:\s(?:"[^"]*"|'[^']*'|[^>"'])*?)?)(?:/>|>(.*?)</{name}(?:\.\d+)?\s*>)"""
     return [
         ({key.lower(): value.strip() for key, _, value in re.findall(r"""(?s)(\w+)\s*=\s*(["'])(.*?)\2""", head)}, body)
@@ -86,7 +96,7 @@ def _tags(text: str, name: str) -> list[tuple[dict[str, str], str]]:
 
 
 def _numbers(text: str) -> np.ndarray:
-    """Fortran drops the E from an exponent of three digits."""
+    """Parse Fortran's numbers, which drop the E from an exponent of three digits."""
     words = re.sub(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}\b(?!\.)))", "e", text).replace(",", " ").split()
     values = np.array(words, float)
     if not np.isfinite(values).all():
@@ -100,17 +110,20 @@ def _mesh(text: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _on_mesh(rows: list[np.ndarray], size: int) -> np.ndarray:
+    """Cut the rows, or pad them with zeros, to the size of the radial mesh."""
     return np.array([np.pad(row[:size], (0, size - len(row[:size]))) for row in rows]).reshape(len(rows), size)
 
 
 def _version_2(text: str) -> Pseudopotential:
+    """Parse UPF version 2, whose header is in attributes, or in the elements of pw.x's own schema."""
     header, body = _tags(text, "PP_HEADER")[0]
     header |= {key.lower(): value.strip() for key, value in re.findall(r"<(\w+)>([^<]*)<", body)}  # pw.x's own schema
 
     def flag(name: str) -> bool:
         return header.get(name, "F").strip(".").upper().startswith("T")
 
-    (r, dr), count = _mesh(text), int(header["number_of_proj"])
+    r, dr = _mesh(text)
+    count = int(header["number_of_proj"])
     betas = _tags(text, "PP_BETA")[:count]
     ends = [int(head.get("cutoff_radius_index", 0)) or len(r) for head, _ in betas]
     totals = [head["jjj"] for head, _ in _tags(text, "PP_RELBETA")] or [
@@ -130,12 +143,16 @@ def _version_2(text: str) -> Pseudopotential:
 
 
 def _version_1(text: str) -> Pseudopotential:
+    """Parse UPF version 1, whose values are known by their line."""
+
     def lines(body: str) -> list[list[str]]:
         return [line.split() for line in body.splitlines() if line.strip()]
 
-    header, (r, dr) = lines(_tags(text, "PP_HEADER")[0][1]), _mesh(text)
+    header = lines(_tags(text, "PP_HEADER")[0][1])
+    r, dr = _mesh(text)
     waves, count = map(int, header[10][:2])
-    degrees, rows = [], []
+    degrees = []
+    rows = []
     for _, body in _tags(text, "PP_BETA")[:count]:
         (_, degree, *_), (size, *_), *values = lines(body)
         degrees.append(int(degree))

@@ -1,4 +1,4 @@
-"""The files wfc1.dat, wfc2.dat, ... or wfc1.hdf5, ...: one for each k-point, and for each spin of a magnet."""
+"""The reader of wfc1.dat, wfc2.dat, ... or wfc1.hdf5, ...: one file for each k-point and each spin of a magnet."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -13,7 +13,7 @@ from parbse.parallel.files import open_hdf5
 from parbse.parallel.memory import require
 from parbse.sources.qe.schema import NAME, Run
 
-# Three Fortran records, each between two copies of its length.
+# The header is three Fortran records, each between two copies of its length.
 _HEADER: list[Any] = [("open", "i4"), ("index", "i4"), ("k", "f8", 3), ("spin", "i4"), ("half", "i4"), ("scale", "f8")]
 _HEADER += [("", "i4", 3), ("count", "i4"), ("components", "i4"), ("bands", "i4"), ("", "i4", 2)]
 _HEADER += [("reciprocal", "f8", (3, 3)), ("", "i4", 2)]
@@ -21,6 +21,8 @@ _HEADER += [("reciprocal", "f8", (3, 3)), ("", "i4", 2)]
 
 @dataclass(frozen=True, eq=False)
 class _File:
+    """The header of an open file of orbitals, and the function that reads a range of its bands."""
+
     k: np.ndarray  # Cartesian
     reciprocal: np.ndarray
     shape: tuple[int, int, int]  # bands, spin components, plane waves
@@ -29,7 +31,10 @@ class _File:
 
 
 def orbital_paths(directory: Path, count: int, stem: str) -> list[Path]:
-    """Files with higher numbers are left by an earlier run with more k-points, and do no harm."""
+    """Return the paths of the files of `count` k-points.
+
+    Files with higher numbers are left by an earlier run with more k-points, and do no harm.
+    """
     found = [suffix for suffix in (".dat", ".hdf5") if (directory / f"{stem}1{suffix}").exists()]
     if len(found) > 1:
         raise InputError(
@@ -40,12 +45,14 @@ def orbital_paths(directory: Path, count: int, stem: str) -> list[Path]:
 
 
 def check_files(run: Run, paths: list[Path]) -> None:
+    """Refuse files that are missing or truncated, or whose headers disagree with the XML file."""
     for index, path in enumerate(paths):
         with _opened(run, path, index % len(run.kpoints)):
             pass
 
 
 def read_plane_waves(run: Run, paths: list[Path], k: int, bands: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Return G_gx and c_nag for some bands at stored point k, on the whole sphere of plane waves."""
     with _opened(run, paths[k], k) as file:
         bands = slice(*bands.indices(file.shape[0])[:2])
         require(64 * (bands.stop - bands.start) * file.shape[2], f"reading {paths[k].name}", "Use fewer bands.")
@@ -60,6 +67,7 @@ def read_plane_waves(run: Run, paths: list[Path], k: int, bands: slice) -> tuple
 
 @contextmanager
 def _opened(run: Run, path: Path, k: int) -> Iterator[_File]:
+    """Open the file of stored point k, and check its header against the XML file."""
     if not path.exists():
         raise InputError(
             f"{path} is missing, though {NAME} lists {len(run.kpoints)} k-points. Copy the whole folder, or run pw.x "
@@ -98,13 +106,12 @@ def _fortran(path: Path) -> Iterator[_File]:
         layout = np.dtype(_HEADER)
         start = file.read(layout.itemsize)
         order: Literal["<", ">"] = "<" if start[:1] != b"\0" else ">"
-        if (
-            len(start) < layout.itemsize
-            or (header := np.frombuffer(start, layout.newbyteorder(order))[0])["open"] != 44
-        ):
+        header = np.frombuffer(start.ljust(layout.itemsize), layout.newbyteorder(order))[0]
+        if len(start) < layout.itemsize or header["open"] != 44:
             raise ValueError("it lacks pw.x's header")
         shape = int(header["bands"]), int(header["components"]), int(header["count"])
-        first, stride = layout.itemsize + 12 * shape[2] + 4, 16 * shape[1] * shape[2] + 8
+        first = layout.itemsize + 12 * shape[2] + 4
+        stride = 16 * shape[1] * shape[2] + 8
         if (size := path.stat().st_size) != first + shape[0] * stride:
             raise ValueError(f"it has {size:,} bytes, not {first + shape[0] * stride:,}")
 
@@ -112,9 +119,8 @@ def _fortran(path: Path) -> Iterator[_File]:
             vectors_gx = np.frombuffer(file.read(12 * shape[2]), f"{order}i4").reshape(-1, 3).astype(int)
             file.seek(first + bands.start * stride)
             record = [("", "i4"), ("values", f"{order}c16", shape[1:]), ("", "i4")]
-            return vectors_gx, np.frombuffer(file.read((bands.stop - bands.start) * stride), record)["values"].astype(
-                complex
-            )
+            records = np.frombuffer(file.read((bands.stop - bands.start) * stride), record)
+            return vectors_gx, records["values"].astype(complex)
 
         yield _File(header["k"], header["reciprocal"], shape, bool(header["half"]), read)
 
@@ -122,7 +128,8 @@ def _fortran(path: Path) -> Iterator[_File]:
 @contextmanager
 def _hdf5(path: Path) -> Iterator[_File]:
     with open_hdf5(path) as file:
-        indices, values = file["MillerIndices"], file["evc"]
+        indices = file["MillerIndices"]
+        values = file["evc"]
         shape = tuple(int(np.ravel(file.attrs[name])[0]) for name in ("nbnd", "npol", "igwx"))
         if (indices.shape, values.shape) != ((shape[2], 3), (shape[0], 2 * shape[1] * shape[2])):
             raise ValueError("its arrays do not fit its attributes")
