@@ -17,6 +17,7 @@ from parbse.input.text import number
 from parbse.kpoints.grid import KGrid
 from parbse.response.table import DielectricTable
 from parbse.sources.arrays import ArrayFile
+from parbse.sources.fortran import parse_numbers
 from parbse.sources.problem import Problem
 from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
 from parbse.states.states import MeshStates, across_gap
@@ -201,14 +202,14 @@ def _electrons(run: _Run, kpoints: int, highest_valence: int) -> float:
 def _eigenvalue_rows(run: _Run) -> np.ndarray:
     """Return the energy and the occupation of every state, as two columns."""
     rows = re.findall(r"^ *\d+ +(\S+) +([\d.Ee+-]+)\s*$", run.text("EIGVAL_QMT001.OUT"), re.MULTILINE)
-    return np.array(rows, float).reshape(-1, 2)
+    return parse_numbers(" ".join(map(" ".join, rows))).reshape(-1, 2)
 
 
 def _lattice(run: _Run) -> Lattice:
     if "lattice" in run.names:
         return Lattice(run.read("lattice"))
     rows = re.findall(r"vector a[123]\s*:(.*)", run.text("LATTICE.OUT"))
-    return Lattice(np.array([row.split() for row in rows], float).reshape(3, 3))
+    return Lattice(parse_numbers(" ".join(rows)).reshape(3, 3))
 
 
 def _kpoints(run: _Run) -> tuple[KGrid, np.ndarray]:
@@ -218,7 +219,7 @@ def _kpoints(run: _Run) -> tuple[KGrid, np.ndarray]:
         grid = KGrid(as_shape(run.read("ngridk")), (0.25, 0.25, 0.25))
         return grid, grid.points.reshape(*grid.shape, 3).transpose(2, 1, 0, 3).reshape(-1, 3)
     lines = run.text("KPOINTS_QMT001.OUT").strip().splitlines()[1:]
-    kpoints = np.array([line.split()[1:4] for line in lines], float)
+    kpoints = np.array([parse_numbers(" ".join(line.split()[1:4])) for line in lines])
     shape = as_shape([len(np.unique(column.round(6))) for column in kpoints.T])
     grid = KGrid(shape, tuple((kpoints[0] * shape).round(7) % 1))
     if not np.array_equal(np.sort(grid.index(kpoints)), np.arange(grid.size)):

@@ -12,6 +12,7 @@ from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.parallel.memory import require
+from parbse.sources.fortran import parse_numbers
 from parbse.states.checks import non_collinear
 
 NAME = "data-file-schema.xml"
@@ -69,7 +70,7 @@ def _find(element: ElementTree.Element, path: str) -> ElementTree.Element:
 
 
 def _numbers(element: ElementTree.Element, path: str = ".") -> np.ndarray:
-    values = np.array((_find(element, path).text or "").split(), float)
+    values = parse_numbers(_find(element, path).text or "")
     if not np.all(np.abs(values) < 1e12):
         raise ValueError(f"its {path} is not finite")
     return values
@@ -78,6 +79,11 @@ def _numbers(element: ElementTree.Element, path: str = ".") -> np.ndarray:
 def _word(element: ElementTree.Element, path: str) -> str:
     """Return the text of an element in lower case, or an empty string if there is no such element."""
     return element.findtext(path, "").strip().lower()
+
+
+def _optional_numbers(element: ElementTree.Element, path: str) -> np.ndarray:
+    """Return the numbers of all elements on a path, or a single zero if there are none."""
+    return parse_numbers(" ".join(found.text or "" for found in element.findall(path)).strip() or "0")
 
 
 def _check_supported(root: ElementTree.Element, name: str) -> None:
@@ -131,14 +137,14 @@ def _run(root: ElementTree.Element) -> Run:
         symmetry=_symmetry(output),
         monkhorst_pack=monkhorst_pack,
         kpoints=cartesian_kx @ vectors.T / float(structure.attrib["alat"]),
-        weights_k=np.array([float(_find(point, "k_point").get("weight", 1)) for point in points]),
+        weights_k=np.array([parse_numbers(_find(point, "k_point").get("weight", "1"))[0] for point in points]),
         counts_k=np.array([int(_numbers(point, "npw")[0]) for point in points]),
         energies_skn=by_spin("eigenvalues"),
         occupations_skn=by_spin("occupations"),
         components=2 if _word(bands, "noncolin") == "true" else 1,
         spin_orbit=_word(bands, "spinorbit") == "true",
         electrons=float(_numbers(bands, "nelec")[0]),
-        charge=float(_word(root, "input/bands/tot_charge") or 0),
+        charge=float(_optional_numbers(root, "input/bands/tot_charge")[0]),
         g_max=float(np.sqrt(2 * abs(_numbers(output, "basis_set/ecutwfc")[0]))),
         beyond_projectors=_beyond_projectors(_find(output, "dft")),
     )

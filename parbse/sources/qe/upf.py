@@ -9,6 +9,7 @@ import numpy as np
 from parbse.dft.projectors import HIGHEST_L, Species
 from parbse.errors import InputError
 from parbse.input.text import read_text
+from parbse.sources.fortran import parse_numbers
 
 ELEMENTS = (
     "H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr Rb Sr Y Zr Nb "
@@ -96,9 +97,7 @@ def _tags(text: str, name: str) -> list[tuple[dict[str, str], str]]:
 
 
 def _numbers(text: str) -> np.ndarray:
-    """Parse Fortran's numbers, which drop the E from an exponent of three digits."""
-    words = re.sub(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}\b(?!\.)))", "e", text).replace(",", " ").split()
-    values = np.array(words, float)
+    values = parse_numbers(text)
     if not np.isfinite(values).all():
         raise ValueError
     return values
@@ -138,7 +137,7 @@ def _version_2(text: str) -> Pseudopotential:
         degree_p=np.array([int(head["angular_momentum"]) for head, _ in betas], int).reshape(count),
         r_beta_pr=_on_mesh([_numbers(body)[: max(ends)] for _, body in betas], len(r)),
         strength_pp=_numbers(_tags(text, "PP_DIJ")[0][1] if count else "").reshape(count, count),
-        total_p=np.array(totals[:count], float) if flag("has_so") and count else None,
+        total_p=_numbers(" ".join(totals[:count])).reshape(count) if flag("has_so") and count else None,
     )
 
 
@@ -162,7 +161,7 @@ def _version_1(text: str) -> Pseudopotential:
     for first, second, value, *_ in entries[1 : 1 + int(entries[0][0])]:
         strength_pp[int(first) - 1, int(second) - 1] = strength_pp[int(second) - 1, int(first) - 1] = _numbers(value)[0]
     more = [line for _, body in _tags(text, "PP_ADDINFO") for line in lines(body)][waves : waves + count]
-    total_p = np.array([line[1] for line in more], float)
+    total_p = _numbers(" ".join(line[1] for line in more))
     return Pseudopotential(
         element=header[1][0].capitalize(),
         kind=header[2][0].upper(),
