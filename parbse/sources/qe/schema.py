@@ -54,13 +54,21 @@ def read_run(directory: Path) -> Run:
         raise InputError(f"source.directory: {directory} has no {NAME}. {hint}")
     require(10 * path.stat().st_size, f"reading {NAME}", "Check the file.")
     try:
-        root = ElementTree.parse(path).getroot()
+        root = _parse(path)
         _check_supported(root, directory.name)
         return _run(root)
     except (ElementTree.ParseError, OSError, ValueError, LookupError, np.linalg.LinAlgError) as error:
         raise InputError(
             f"{path} is truncated or damaged ({error}). Check that pw.x came to its end, and copy the folder again."
         ) from None
+
+
+def _parse(path: Path) -> ElementTree.Element:
+    """Parse the file, in which pw.x 7 leaves the user's own strings unescaped and in any encoding."""
+    text = path.read_bytes().decode(errors="replace")
+    text = re.sub(r"<(job|title|prefix|outdir|pseudo_dir)>.*?</\1>", "", text)  # parbse needs none of these
+    text = re.sub(r' pseudo_dir="[^"]*"', "", text)
+    return ElementTree.fromstring(re.sub(r"&(?!(?:amp|lt|gt|quot|apos|#\w+);)", "&amp;", text))
 
 
 def _find(element: ElementTree.Element, path: str) -> ElementTree.Element:
