@@ -97,7 +97,10 @@ def _optional_numbers(element: ElementTree.Element, path: str) -> np.ndarray:
 def _check_supported(root: ElementTree.Element, name: str) -> None:
     status = _word(root, "exit_status") or _word(root, "status") or "0"  # renamed in 7.x
     self_consistent = _word(root, "input/control_variables/calculation") not in ("nscf", "bands")
-    unconverged = self_consistent and _word(root, "output/convergence_info/scf_conv/convergence_achieved") == "false"
+    # open_grid.x copies the input of a converged run, and then reports no iteration and no convergence.
+    iterated = _word(root, "output/convergence_info/scf_conv/n_scf_steps") != "0"
+    failed = _word(root, "output/convergence_info/scf_conv/convergence_achieved") == "false"
+    unconverged = self_consistent and iterated and failed
     if status != "0" or unconverged or root.find("output/band_structure") is None:
         raise InputError(
             f"{name} is from an unfinished run: pw.x was stopped or did not converge (exit status {status}). "
