@@ -13,7 +13,7 @@ from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.parallel.memory import require
 from parbse.sources.fortran import parse_numbers
-from parbse.states.checks import non_collinear
+from parbse.states.checks import UNPAIRED, non_collinear
 
 NAME = "data-file-schema.xml"
 _META_GGA = r"(?i)SCAN|TPSS|M06|TB09|MGGA|XC(-\d{3}[IL]){4}-(?!000)"
@@ -112,10 +112,26 @@ def _check_supported(root: ElementTree.Element, name: str) -> None:
                 f"{name} is from {kind} run, whose orbitals lack their on-site parts. "
                 "Run pw.x with norm-conserving potentials."
             )
-    if _word(root, "output/band_structure/noncolin") == _word(root, "output/magnetization/do_magnetization") == "true":
+    if _is_non_collinear_magnet(root):
         raise non_collinear(name, "it has noncolin with a starting_magnetization")
     if _word(root, "output/band_structure/wf_collected") == "false":
         raise InputError(f"{name} holds no orbitals. Run pw.x with its default disk_io.")
+
+
+def _is_non_collinear_magnet(root: ElementTree.Element) -> bool:
+    if (
+        not _word(root, "output/band_structure/noncolin")
+        == _word(root, "output/magnetization/do_magnetization")
+        == "true"
+    ):
+        return False
+    creator = root.find("general_info/creator")
+    version = "" if creator is None else creator.get("VERSION", "")
+    if _word(root, "output/band_structure/spinorbit") == "true" or not re.match(r"6\.[0-6](?!\d)", version):
+        return True
+    # Without spin-orbit coupling, these versions set do_magnetization whether there is a magnetisation or not.
+    starting = _optional_numbers(root, "*/atomic_species/species/starting_magnetization")
+    return bool(np.abs(starting).max() > 1e-6 or _optional_numbers(root, "output/magnetization/absolute")[0] > UNPAIRED)
 
 
 def _run(root: ElementTree.Element) -> Run:
