@@ -20,7 +20,7 @@ from parbse.states.magnet import other_sublattice
 from parbse.states.products import momentum
 from parbse.states.states import PlaneWaveStates, States, across_gap
 
-DEFAULT_BUFFER = 2  # ABINIT's nbdbuf in a band-structure run
+DEFAULT_BUFFER = 2  # ABINIT's nbdbuf in a band-structure run, for each spinor component
 BY_OCCUPATION = -101  # ABINIT 10's nbdbuf that weights residuals by occupation, so that empty bands do not count
 LARGEST_RESIDUAL = 1e-6  # Ha², which leaves band energies good to about 1 meV
 
@@ -112,7 +112,8 @@ def _buffer(wfk: AbinitFile) -> int:
     """Return the number of top bands that ABINIT did not converge. A negative nbdbuf is a percentage."""
     values = [n for n in _buffers(wfk) if n != BY_OCCUPATION]
     bands = wfk.shape("eigenvalues")[2]
-    return max((n if n >= 0 else max(1, round(-n * bands / 100)) for n in values), default=DEFAULT_BUFFER)
+    default = DEFAULT_BUFFER * wfk.shape("coefficients_of_wavefunctions")[3]
+    return max((n if n >= 0 else max(1, round(-n * bands / 100)) for n in values), default=default)
 
 
 def _convergence_warning(wfk: AbinitFile) -> str | None:
