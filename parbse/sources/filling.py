@@ -9,6 +9,7 @@ from parbse.states.window import ZERO_GAP
 DEFAULT_BANDS = 4  # on each side of the gap, and twice as many spinors
 CHANNELS = {1: (0,), 2: (1, -1)}  # the labels of the spin channels, by the number of channels
 SMEARED = 0.05  # electrons that smearing may move between the spins of an insulator
+EXCITED = 1e-6  # the filling above which a conduction band is not empty
 
 
 def occupied_bands(
@@ -44,6 +45,26 @@ def occupied_bands(
             f"partly empty. parbse needs an insulator or a semimetal; for those, lower {keys[1]}."
         )
     return occupied
+
+
+def check_ground_state(name: str, energies_kn: np.ndarray, filling_kn: np.ndarray, occupied: int, switch: str) -> None:
+    """Refuse occupations that the user set with `switch`, if they put electrons above the gap.
+
+    Bands that touch the valence bands may hold electrons, as in a semimetal.
+    """
+    if not 0 < occupied < energies_kn.shape[1]:
+        return  # `occupied_bands` refuses these
+    above_gap_kn = energies_kn - energies_kn[:, occupied - 1, None] > ZERO_GAP
+    if np.any(filling_kn[above_gap_kn] > EXCITED):
+        raise excited_state(name, switch)
+
+
+def excited_state(name: str, switch: str) -> InputError:
+    """Return the error that refuses a run with excited electrons, which `switch` asked for."""
+    return InputError(
+        f"{name} describes an excited state: {switch} puts electrons into the conduction bands. parbse starts from "
+        "the ground state, with full valence bands. Run the DFT code without that setting."
+    )
 
 
 def electrons_by_spin(

@@ -13,7 +13,14 @@ from parbse.crystal.lattice import as_shape
 from parbse.errors import InputError
 from parbse.kpoints.grid import KGrid
 from parbse.sources.abinit.header import AbinitFile
-from parbse.sources.filling import CHANNELS, default_window, electrons_by_spin, occupied_bands
+from parbse.sources.filling import (
+    CHANNELS,
+    check_ground_state,
+    default_window,
+    electrons_by_spin,
+    excited_state,
+    occupied_bands,
+)
 from parbse.sources.problem import Problem
 from parbse.states.checks import non_collinear
 from parbse.states.magnet import other_sublattice
@@ -22,6 +29,8 @@ from parbse.states.states import PlaneWaveStates, States, across_gap
 
 DEFAULT_BUFFER = 2  # ABINIT's nbdbuf in a band-structure run, for each spinor component
 BY_OCCUPATION = -101  # ABINIT 10's nbdbuf that weights residuals by occupation, so that empty bands do not count
+OCCUPATIONS_FROM_INPUT = (0, 2)  # values of occopt
+QUASI_FERMI_LEVELS = 9  # the occopt that gives electrons and holes a chemical potential each
 LARGEST_RESIDUAL = 1e-6  # Ha², which leaves band energies good to about 1 meV
 
 
@@ -44,6 +53,8 @@ def read_abinit(wavefunctions: Path, velocities: Sequence[Path], buffer_bands: i
     def states(spin: int) -> States:
         """Return the states of one spin channel, whose orbitals are read on demand."""
         bands = (energies_skn[spin], filling_skn[spin], weights_k)
+        if wfk.read("occopt") in OCCUPATIONS_FROM_INPUT:
+            check_ground_state(wfk.name, *bands[:2], round(electrons_s[spin] / per_band), "occ")
         occupied = occupied_bands(wfk.name, electrons_s[spin], *bands, ("nband", "tsmear"), per_band)
         plane_waves = partial(_plane_waves, wfk, spin, kpoints, wfk.read("number_of_coefficients"), wfk.read("istwfk"))
         given = partial(_velocities, evk, spin, kpoints, plane_waves, occupied, energies_skn.shape[2])
@@ -80,6 +91,8 @@ def _check_supported(wfk: AbinitFile) -> None:
             f"{wfk.name} is from a PAW run, whose orbitals lack their on-site parts. "
             "Run ABINIT with norm-conserving pseudopotentials."
         )
+    if wfk.read("occopt") == QUASI_FERMI_LEVELS and ("ne_qFD" not in wfk or wfk.read("ne_qFD")):
+        raise excited_state(wfk.name, "occopt 9 with nqfd")
     if wfk.read("pertcase"):
         raise InputError(f"{wfk.name} holds first-order wavefunctions. Give the WFK file of a band-structure run.")
 

@@ -12,7 +12,7 @@ from parbse.dft.projectors import Projectors
 from parbse.errors import InputError
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.unfolding import filled_grid
-from parbse.sources.filling import CHANNELS, default_window, electrons_by_spin, occupied_bands
+from parbse.sources.filling import CHANNELS, check_ground_state, default_window, electrons_by_spin, occupied_bands
 from parbse.sources.problem import Problem
 from parbse.sources.qe.schema import NAME, Run, read_run
 from parbse.sources.qe.upf import read_upf
@@ -48,6 +48,8 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         per_band = 2 // (run.components * len(channels))
         plane_waves = partial(read_plane_waves, run, paths[spin])
         bands = (run.energies_skn[spin], run.occupations_skn[spin], run.weights_k)
+        if run.occupations_from_input:
+            check_ground_state(name, *bands[:2], round(electrons_s[spin] / per_band), "the OCCUPATIONS card")
         occupied = occupied_bands(name, electrons_s[spin], *bands, ("nbnd", "degauss"), per_band)
         return PlaneWaveStates(
             name=name,

@@ -12,6 +12,7 @@ from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
 from parbse.parallel.memory import require
+from parbse.sources.filling import excited_state
 from parbse.sources.fortran import parse_numbers
 from parbse.states.checks import UNPAIRED, non_collinear
 
@@ -33,6 +34,7 @@ class Run:
     counts_k: np.ndarray  # of plane waves
     energies_skn: np.ndarray  # for each spin of a collinear magnet
     occupations_skn: np.ndarray  # from 0 to 1
+    occupations_from_input: bool
     components: int
     spin_orbit: bool
     electrons: float
@@ -112,6 +114,8 @@ def _check_supported(root: ElementTree.Element, name: str) -> None:
                 f"{name} is from {kind} run, whose orbitals lack their on-site parts. "
                 "Run pw.x with norm-conserving potentials."
             )
+    if _word(root, "input/twoch_/twochem") == "true" and _optional_numbers(root, "input/twoch_/nelec_cond").any():
+        raise excited_state(name, "twochem with nelec_cond")
     if _is_non_collinear_magnet(root):
         raise non_collinear(name, "it has noncolin with a starting_magnetization")
     if _word(root, "output/band_structure/wf_collected") == "false":
@@ -168,6 +172,7 @@ def _run(root: ElementTree.Element) -> Run:
         counts_k=np.array([int(_numbers(point, "npw")[0]) for point in points]),
         energies_skn=by_spin("eigenvalues"),
         occupations_skn=by_spin("occupations"),
+        occupations_from_input=_word(bands, "occupations_kind") == "from_input",
         components=2 if _word(bands, "noncolin") == "true" else 1,
         spin_orbit=_word(bands, "spinorbit") == "true",
         electrons=float(_numbers(bands, "nelec")[0]),
