@@ -65,10 +65,6 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         )
 
     spins = [states(spin) for spin, electrons in enumerate(electrons_s) if electrons]
-    warnings = (
-        f"{name} was run with {run.beyond_projectors}, which is non-local too. The velocities hold only the "
-        "pseudopotentials' part, so intensities and the RPA's ε∞ may be off, with exact exchange by tens of percent.",
-    )
     return Problem(
         lattice=lattice,
         grid=grid,
@@ -80,9 +76,18 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         electrons=run.electrons,
         screening=None,
         defaults=default_window(*spins) | {"screening.model": "rpa"},
-        warnings=warnings if run.beyond_projectors else (),
+        warnings=_warnings(run, name),
         files=(directory / NAME, *upf_paths, *chain(*paths)),
         check_files=partial(check_files, run, list(chain(*paths))),
+    )
+
+
+def _warnings(run: Run, name: str) -> tuple[str, ...]:
+    if not run.beyond_projectors:
+        return ()
+    return (
+        f"{name} was run with {run.beyond_projectors}. The velocities hold only the momentum and the "
+        "pseudopotentials' part, so intensities and the RPA's ε∞ may be off, with exact exchange by tens of percent.",
     )
 
 

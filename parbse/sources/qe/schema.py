@@ -17,7 +17,7 @@ from parbse.sources.fortran import parse_numbers
 from parbse.states.checks import UNPAIRED, non_collinear
 
 NAME = "data-file-schema.xml"
-_META_GGA = r"(?i)SCAN|TPSS|M06|TB09|MGGA|XC(-\d{3}[IL]){4}-(?!000)"
+_META_GGA = r"(?i)SCAN|TPSS|M06|TB09|META|MGGA|XC(-\d{3}[IL]){4}-(?!000)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +178,7 @@ def _run(root: ElementTree.Element) -> Run:
         electrons=float(_numbers(bands, "nelec")[0]),
         charge=float(_optional_numbers(root, "input/bands/tot_charge")[0]),
         g_max=float(np.sqrt(2 * abs(_numbers(output, "basis_set/ecutwfc")[0]))),
-        beyond_projectors=_beyond_projectors(_find(output, "dft")),
+        beyond_projectors=_beyond_projectors(root),
     )
 
 
@@ -197,10 +197,17 @@ def _symmetry(output: ElementTree.Element) -> Symmetry:
     return Symmetry(np.rint(rotations).astype(int), 0.0 - translations)
 
 
-def _beyond_projectors(dft: ElementTree.Element) -> str | None:
-    """Name the non-local terms of the Hamiltonian other than the pseudopotentials, if there are any."""
-    if dft.find("hybrid") is not None:
-        return "exact exchange"
-    if dft.find("dftU") is not None:
-        return "a Hubbard U"
-    return "a meta-GGA" if re.search(_META_GGA, _word(dft, "functional")) else None
+def _beyond_projectors(root: ElementTree.Element) -> str | None:
+    """Name the terms of the Hamiltonian that are neither ½p², a local potential nor the projectors, if any."""
+    dft = _find(root, "output/dft")
+    field = [_optional_numbers(root, f"input/electric_field/electric_field_{name}") for name in ("vector", "amplitude")]
+    # The sawtooth of tefield is a local potential, but the field of lelfield couples neighbouring k-points.
+    berry_field = _word(root, "input/electric_field/electric_potential").startswith("homogen")
+    terms = {
+        "exact exchange": dft.find("hybrid") is not None,
+        "a Hubbard U": dft.find("dftU") is not None,
+        "a meta-GGA": re.search(_META_GGA, _word(dft, "functional")),
+        "a modified kinetic energy (ecfixed, qcutz)": _optional_numbers(root, "input/ekin_functional/qcutz").any(),
+        "a finite electric field (lelfield)": berry_field and np.concatenate(field).any(),
+    }
+    return " and ".join(name for name, present in terms.items() if present) or None
