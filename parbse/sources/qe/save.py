@@ -14,6 +14,7 @@ from parbse.kpoints.grid import KGrid
 from parbse.kpoints.unfolding import filled_grid
 from parbse.sources.filling import CHANNELS, check_ground_state, default_window, electrons_by_spin, occupied_bands
 from parbse.sources.problem import Problem
+from parbse.sources.qe.consistency import check_orbitals_belong
 from parbse.sources.qe.schema import NAME, Run, read_run
 from parbse.sources.qe.upf import read_upf
 from parbse.sources.qe.wavefunctions import check_files, orbital_paths, read_plane_waves
@@ -65,6 +66,13 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         )
 
     spins = [states(spin) for spin, electrons in enumerate(electrons_s) if electrons]
+
+    def check() -> None:
+        check_files(run, list(chain(*paths)))
+        if not run.beyond_projectors:  # other non-local terms break the continuity equation too
+            for each in spins:
+                check_orbitals_belong(each, projectors)
+
     return Problem(
         lattice=lattice,
         grid=grid,
@@ -78,7 +86,7 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         defaults=default_window(*spins) | {"screening.model": "rpa"},
         warnings=_warnings(run, name),
         files=(directory / NAME, *upf_paths, *chain(*paths)),
-        check_files=partial(check_files, run, list(chain(*paths))),
+        check_files=check,
     )
 
 

@@ -58,6 +58,7 @@ def read_run(directory: Path) -> Run:
     try:
         root = _parse(path)
         _check_supported(root, directory.name)
+        _check_orbitals_written(root, directory.name)
         return _run(root)
     except (ElementTree.ParseError, OSError, ValueError, LookupError, np.linalg.LinAlgError) as error:
         raise InputError(
@@ -118,8 +119,22 @@ def _check_supported(root: ElementTree.Element, name: str) -> None:
         raise excited_state(name, "twochem with nelec_cond")
     if _is_non_collinear_magnet(root):
         raise non_collinear(name, "it has noncolin with a starting_magnetization")
+
+
+def _check_orbitals_written(root: ElementTree.Element, name: str) -> None:
+    """Refuse a run that has not left the orbitals of its final atoms, whatever files the folder holds."""
     if _word(root, "output/band_structure/wf_collected") == "false":
         raise InputError(f"{name} holds no orbitals. Run pw.x with its default disk_io.")
+    if (disk_io := _word(root, "input/control_variables/disk_io")) in ("nowf", "minimal", "none"):
+        raise InputError(
+            f"{name} was run with disk_io = '{disk_io}', which writes no orbitals. Any that it holds are left over "
+            "from an earlier run. Run pw.x with its default disk_io."
+        )
+    if (calculation := _word(root, "input/control_variables/calculation")) in ("md", "vc-md"):
+        raise InputError(
+            f"{name} is from molecular dynamics (calculation = '{calculation}'), which moves the atoms once more "
+            "after it has computed the orbitals and energies. Run calculation = 'scf' on the positions that you want."
+        )
 
 
 def _is_non_collinear_magnet(root: ElementTree.Element) -> bool:
