@@ -15,8 +15,9 @@ from parbse.kpoints.unfolding import filled_grid
 from parbse.sources.filling import CHANNELS, check_ground_state, default_window, electrons_by_spin, occupied_bands
 from parbse.sources.problem import Problem
 from parbse.sources.qe.consistency import check_orbitals_belong
+from parbse.sources.qe.gth import read_gth
 from parbse.sources.qe.schema import NAME, Run, read_run
-from parbse.sources.qe.upf import read_upf
+from parbse.sources.qe.upf import Pseudopotential, read_upf
 from parbse.sources.qe.wavefunctions import check_files, orbital_paths, read_plane_waves
 from parbse.states.states import PlaneWaveStates, States
 
@@ -27,12 +28,12 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
     """Return the problem that a save folder holds. The top `buffer_bands` bands count as unconverged."""
     run = read_run(directory)
     name = directory.resolve().name
-    upf_paths = [directory / Path(file).name for file in run.pseudopotentials]
-    potentials = [read_upf(path) for path in upf_paths]
+    potential_paths = [directory / Path(file).name for file in run.pseudopotentials]
+    potentials = [_read_pseudopotential(path) for path in potential_paths]
     if abs(sum(potentials[kind].charge for kind in run.kinds) - run.charge - run.electrons) > 1e-3:
         raise InputError(
-            f"the UPF files in {name} are not those of its run: their valence does not add up to its {run.electrons:g} "
-            "electrons. Copy them again from the run's pseudo_dir."
+            f"the pseudopotentials in {name} are not those of its run: their valence does not add up to its "
+            f"{run.electrons:g} electrons. Copy them again from the run's pseudo_dir."
         )
     lattice = replace(run.lattice, atomic_numbers=np.array([potentials[kind].atomic_number for kind in run.kinds]))
     species = tuple(potential.species(run.g_max, run.spin_orbit) for potential in potentials)
@@ -85,9 +86,17 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
         screening=None,
         defaults=default_window(*spins) | {"screening.model": "rpa"},
         warnings=_warnings(run, name),
-        files=(directory / NAME, *upf_paths, *chain(*paths)),
+        files=(directory / NAME, *potential_paths, *chain(*paths)),
         check_files=check,
     )
+
+
+def _read_pseudopotential(path: Path) -> Pseudopotential:
+    if not path.is_file():
+        raise InputError(
+            f"{path.parent} lacks the pseudopotential {path.name}. Copy it there from the run's pseudo_dir."
+        )
+    return read_gth(path) if path.suffix.lower() == ".gth" else read_upf(path)
 
 
 def _warnings(run: Run, name: str) -> tuple[str, ...]:

@@ -66,10 +66,6 @@ class Pseudopotential:
 
 def read_upf(path: Path) -> Pseudopotential:
     """Read a UPF file, and refuse any potential that is not norm-conserving."""
-    if not path.is_file():
-        raise InputError(
-            f"{path.parent} lacks the pseudopotential {path.name}. Copy it there from the run's pseudo_dir."
-        )
     text = re.sub(r"(?is)<PP_INFO.*?</PP_INFO>|<!--.*?-->", "", read_text(path))
     if not re.search(r"(?i)<PP_HEADER", text):
         raise InputError(f"{path.name} is not a UPF file. Convert it with upfconv.x, and run pw.x with that.")
