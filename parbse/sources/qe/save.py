@@ -17,6 +17,7 @@ from parbse.sources.problem import Problem
 from parbse.sources.qe.consistency import check_orbitals_belong
 from parbse.sources.qe.gth import read_gth
 from parbse.sources.qe.schema import NAME, Run, read_run
+from parbse.sources.qe.spin_flip import FlippedPoints
 from parbse.sources.qe.upf import Pseudopotential, read_upf
 from parbse.sources.qe.wavefunctions import check_files, orbital_paths, read_plane_waves
 from parbse.states.states import PlaneWaveStates, States
@@ -40,23 +41,29 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
     projectors = Projectors(lattice, species, run.kinds, run.components == 2)
     grid = _grid(run, name)
     # On a shifted grid, pw.x may store images that lie off it.
-    kpoints = np.where(grid.index(run.kpoints)[:, None] < 0, run.kpoints, grid.snap(run.kpoints))
-    electrons_s = electrons_by_spin(run.electrons, run.energies_skn, run.occupations_skn, run.weights_k)
+    stored_kx = np.where(grid.index(run.kpoints)[:, None] < 0, run.kpoints, grid.snap(run.kpoints))
+    points = FlippedPoints.missing_from(run, stored_kx, grid)
+    kpoints = points.kpoints
+    energies_skn = points.extended(run.energies_skn)
+    filling_skn = points.extended(run.occupations_skn)
+    weights_k = points.weights(run.weights_k)
+    electrons_s = electrons_by_spin(run.electrons, energies_skn, filling_skn, weights_k)
     channels = CHANNELS[len(electrons_s)]
-    paths = [orbital_paths(directory, len(kpoints), STEMS[channel]) for channel in channels]
+    paths = [orbital_paths(directory, len(stored_kx), STEMS[channel]) for channel in channels]
+    readers = [partial(read_plane_waves, run, each) for each in paths]
 
     def states(spin: int) -> States:
         """Return the states of one spin channel, whose orbitals are read on demand."""
         per_band = 2 // (run.components * len(channels))
-        plane_waves = partial(read_plane_waves, run, paths[spin])
-        bands = (run.energies_skn[spin], run.occupations_skn[spin], run.weights_k)
+        plane_waves = partial(points.plane_waves, readers[spin], readers[-1 - spin])
+        bands = (energies_skn[spin], filling_skn[spin], weights_k)
         if run.occupations_from_input:
             check_ground_state(name, *bands[:2], round(electrons_s[spin] / per_band), "the OCCUPATIONS card")
         occupied = occupied_bands(name, electrons_s[spin], *bands, ("nbnd", "degauss"), per_band)
         return PlaneWaveStates(
             name=name,
             kpoints=kpoints,
-            energies_kn=run.energies_skn[spin],
+            energies_kn=energies_skn[spin],
             occupied=occupied,
             plane_waves=plane_waves,
             g_max=run.g_max,
@@ -112,6 +119,9 @@ def _grid(run: Run, name: str) -> KGrid:
     """Return the grid of K_POINTS automatic, or else the one that the listed points and their images fill."""
     if run.monkhorst_pack is not None and min(run.monkhorst_pack[0]) > 0:
         return KGrid(as_shape(run.monkhorst_pack[0]), tuple(run.monkhorst_pack[1]))
-    if (grid := filled_grid(run.symmetry, run.kpoints)) is not None:
+    kpoints = run.kpoints
+    if run.spin_flips is not None:
+        kpoints = np.vstack([kpoints, kpoints @ run.spin_flips.reciprocal[0].T])
+    if (grid := filled_grid(run.symmetry, kpoints)) is not None:
         return grid
     raise InputError(f"the k-points of {name} are a list or a path that fills no grid. Use K_POINTS automatic.")

@@ -28,6 +28,7 @@ class Run:
     pseudopotentials: list[str]
     kinds: np.ndarray  # the index of each atom's pseudopotential
     symmetry: Symmetry
+    spin_flips: Symmetry | None  # the operations that exchange the two spins of an antiferromagnet
     monkhorst_pack: tuple[list[int], list[float]] | None  # shape and shift; None for a list of k-points
     kpoints: np.ndarray  # reduced
     weights_k: np.ndarray
@@ -180,7 +181,8 @@ def _run(root: ElementTree.Element) -> Run:
         lattice=Lattice(vectors, positions),
         pseudopotentials=[(_find(element, "pseudo_file").text or "").strip() for element in species],
         kinds=np.array([names.index(atom.attrib["name"]) for atom in atoms]),
-        symmetry=_symmetry(output),
+        symmetry=_symmetry(output, flipping=False) or Symmetry(),
+        spin_flips=_symmetry(output, flipping=True) if _word(bands, "lsda") == "true" else None,
         monkhorst_pack=monkhorst_pack,
         kpoints=cartesian_kx @ vectors.T / float(structure.attrib["alat"]),
         weights_k=np.array([parse_numbers(_find(point, "k_point").get("weight", "1"))[0] for point in points]),
@@ -197,16 +199,16 @@ def _run(root: ElementTree.Element) -> Run:
     )
 
 
-def _symmetry(output: ElementTree.Element) -> Symmetry:
-    """Return the crystal's symmetry operations.
+def _symmetry(output: ElementTree.Element, flipping: bool) -> Symmetry | None:
+    """Return the crystal's operations that flip the spins, or those that keep them. Return None if there are none.
 
     The file's list goes on with operations of the bare lattice. pw.x subtracts its translations, where parbse adds
     them.
     """
     operations = [item for item in output.findall("symmetries/symmetry") if _word(item, "info") == "crystal_symmetry"]
-    operations = [item for item in operations if _find(item, "info").get("time_reversal") != "true"]  # these flip spins
+    operations = [item for item in operations if (_find(item, "info").get("time_reversal") == "true") == flipping]
     if not operations:
-        return Symmetry()
+        return None
     rotations = np.array([_numbers(item, "rotation").reshape(3, 3) for item in operations])
     translations = np.array([_numbers(item, "fractional_translation").reshape(3) for item in operations])
     return Symmetry(np.rint(rotations).astype(int), 0.0 - translations)
