@@ -6,11 +6,14 @@ import numpy as np
 
 from parbse.crystal.mesh import Mesh
 from parbse.dft.projectors import Projectors
+from parbse.errors import InputError
 from parbse.parallel.partition import chunks
 from parbse.states.products import overlaps
 
 AT_ONCE = 4  # orbitals that are on the mesh at one time
-MOST_STEPS = 8
+MOST_BLOCKS = 8  # in Davidson's subspace, which is then restarted from the lowest Ritz vectors
+RESTART_BLOCKS = 3
+MOST_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +60,8 @@ class KohnSham:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the lowest energies and orbitals at k, by block Davidson iteration from a good start.
 
-        The iteration ends when no `wanted` energy changes by `tolerance` in a step.
+        The iteration ends when no `wanted` energy changes by `tolerance` in a step. If it never does, the input is
+        refused, because these energies are the reference for the error of the interpolated bands.
         """
         inside_g = self.sphere(k, among_gx)
         vectors_gx = among_gx[inside_g]
@@ -81,6 +85,16 @@ class KohnSham:
             residual_nag = np.tensordot(vectors[:, :count].T, images_bag, 1) - energies_n[:, None, None] * u_nag
             typical_n = np.sum(np.abs(u_nag) ** 2 * kinetic_g, axis=(1, 2))
             new_nag = residual_nag / (kinetic_g + 0.5 * typical_n[:, None, None])
+            if len(basis_bag) > (MOST_BLOCKS - 1) * count:
+                kept_bb = vectors[:, : RESTART_BLOCKS * count].T
+                basis_bag = np.tensordot(kept_bb, basis_bag, 1)
+                images_bag = np.tensordot(kept_bb, images_bag, 1)
+        else:
+            raise InputError(
+                f"the Kohn-Sham bands at k = {k.round(4).tolist()} did not converge in {MOST_STEPS} iterations, so "
+                "the error of the interpolated bands is unknown. Raise kpoints.tolerance, or run the DFT code on the "
+                "fine grid."
+            )
         result_nag = np.zeros_like(start_nag)
         result_nag[..., inside_g] = u_nag
         return energies_n, result_nag
