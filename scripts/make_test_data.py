@@ -93,6 +93,7 @@ RUNS = {
 
 
 def abinit_runs(work: Path, target: Path) -> None:
+    """Make ABINIT's files for tests/data/runs."""
     for name, (text, files) in RUNS.items():
         abinit(work, name, text)
         for new, old in files.items():
@@ -100,7 +101,9 @@ def abinit_runs(work: Path, target: Path) -> None:
 
 
 def qe_runs(work: Path, target: Path) -> None:
-    silicon, grid = replace(qe.SILICON, cutoff=8), "2 2 2 0 0 0"
+    """Make the save folders and ph.x's tensors for tests/data/qe."""
+    silicon = replace(qe.SILICON, cutoff=8)
+    grid = "2 2 2 0 0 0"
     density = qe.pw(work, "scf", silicon, "3 3 3 0 0 0")
     listed = "K_POINTS crystal\n8\n" + "".join(f"{k // 4 / 2} {k // 2 % 2 / 2} {k % 2 / 2} 1\n" for k in range(8))
     variants = {
@@ -131,10 +134,10 @@ def qe_runs(work: Path, target: Path) -> None:
     (target / "triclinic.json").write_text(json.dumps(tensors) + "\n")
 
     # For examples/silicon.h5: pw.x's bands on another grid, and ph.x's ε∞ on a fine one.
-    folder, silicon = work / "tutorial", replace(qe.SILICON, cutoff=24)
-    other = read_save(
-        qe.pw(folder, "other", silicon, "5 5 5 0 0 0", 12, density=qe.pw(folder, "scf", silicon, "6 6 6 0 0 0")), 0
-    ).states
+    folder = work / "tutorial"
+    silicon = replace(qe.SILICON, cutoff=24)
+    density = qe.pw(folder, "scf", silicon, "6 6 6 0 0 0")
+    other = read_save(qe.pw(folder, "other", silicon, "5 5 5 0 0 0", 12, density=density), 0).states
     constant = qe.phonon_tensor(qe.pw(folder, "fine", silicon, "10 10 10 1 1 1"), local_fields=True)[0, 0]
     bands = {
         "grid": [5] * 3,
@@ -147,31 +150,36 @@ def qe_runs(work: Path, target: Path) -> None:
 
 
 def spin_runs(work: Path, target: Path) -> None:
+    """Make the magnets and spinors of both codes for tests/data/spin."""
     for name, text in (("antiferromagnet", "nsppol 1  nspden 2"), ("both_spins", "nsppol 2  spinmagntarget 0.0")):
         abinit(work, name, HYDROGEN + text)
         for new, old in {"WFK": "DS2_WFK", "SCR": "DS3_SCR", **{f"{i}_EVK": f"DS4_{i}_EVK" for i in "123"}}.items():
             (target / f"{name}_{new}.nc.xz").write_bytes(lzma.compress((work / f"{name}o_{old}.nc").read_bytes()))
 
     def bands(folder: Path, name: str, crystal: qe.Structure, grids: dict[str, int], keys: str) -> list[Path]:
+        """Compute the bands on each grid from one density. The second grid's folder is `name`_other."""
         density = qe.pw(folder, f"{name}_scf", crystal, "3 3 3 0 0 0", system=keys)
         return [
-            qe.pw(folder, name + "_other" * other, crystal, grid, count, keys, density=density)
-            for other, (grid, count) in enumerate(grids.items())
+            qe.pw(folder, name + suffix, crystal, grid, count, keys, density=density)
+            for suffix, (grid, count) in zip(("", "_other"), grids.items(), strict=False)
         ]
 
-    silicon, small = replace(qe.SILICON, cutoff=8), "2 2 2 0 0 0"
+    silicon = replace(qe.SILICON, cutoff=8)
+    small = "2 2 2 0 0 0"
     saves = bands(work, "no_coupling", silicon, {small: 28}, "noncolin = .true.")
     saves += bands(work, "unpolarised", silicon, {small: 14}, "nspin = 2, tot_magnetization = 0")
     nitrogen = qe.Structure(qe.hexagonal(1.1), 5.6, "N 0 0 0", 24)
     saves += bands(work, "magnet", nitrogen, {"3 3 2 0 0 0": 12, "2 2 3 0 0 0": 8}, "nspin = 2, tot_magnetization = 3")
     # Zinc blende has no inversion, so spin-orbit coupling splits its bands.
     relativistic_silicon(work / "carbide")
-    carbide, coupled = qe.Structure(qe.FCC, 8.24, "Si 0 0 0, C .25 .25 .25", 20), "noncolin = .true., lspinorb = .true."
+    carbide = qe.Structure(qe.FCC, 8.24, "Si 0 0 0, C .25 .25 .25", 20)
+    coupled = "noncolin = .true., lspinorb = .true."
     saves += bands(work / "carbide", "carbide", carbide, {"3 3 3 0 0 0": 20, "2 2 3 0 0 0": 16}, coupled)
     pack(saves, target)
 
 
 def relativistic_silicon(folder: Path) -> None:
+    """Make a fully relativistic potential for silicon, with p and d projectors."""
     rows = [
         "3P 2 1 2 0 2.2 2.2 0.5",
         "3P 2 1 0 0 2.2 2.2 1.5",
@@ -185,16 +193,19 @@ def relativistic_silicon(folder: Path) -> None:
 
 
 def pack(saves: list[Path], target: Path) -> None:
+    """Pack the save folders into one archive, without their densities."""
     with tarfile.open(target / "saves.tar.xz", "w:xz") as archive:
         for path in sorted(path for save in saves for path in save.iterdir() if "density" not in path.name):
             archive.add(path, f"{path.parent.name}/{path.name}")
 
 
 def main() -> None:
-    makers, arguments = {"runs": abinit_runs, "qe": qe_runs, "spin": spin_runs}, parser(__doc__)
+    makers = {"runs": abinit_runs, "qe": qe_runs, "spin": spin_runs}
+    arguments = parser(__doc__)
     arguments.add_argument("folder", choices=list(makers))
     options = arguments.parse_args()
-    (target := ROOT / "tests" / "data" / options.folder).mkdir(exist_ok=True)
+    target = ROOT / "tests" / "data" / options.folder
+    target.mkdir(exist_ok=True)
     makers[options.folder](options.output / "test_data", target)
 
 

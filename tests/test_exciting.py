@@ -36,12 +36,17 @@ LATER = {
 
 
 def pairs(values):
+    """Return complex values as pairs of real ones, as exciting stores them."""
     return np.stack([values.real, values.imag], axis=-1)
 
 
 def write_run(folder, tables, names, norm=1.0):
+    """Write a case in exciting's layout with these array names, and return the input that reads it."""
     system = system_of(tables)
-    grid, lattice, mesh, interaction = system.grid, system.lattice, system.orbitals.mesh, system.interaction
+    grid = system.grid
+    lattice = system.lattice
+    mesh = system.orbitals.mesh
+    interaction = system.interaction
     order = np.arange(grid.size).reshape(grid.shape).T.ravel()
     u = np.array([system.orbitals.on_mesh(k) * mesh.wave(-grid.points[k]) for k in order])
     u = u.reshape(grid.size, 6, *mesh.shape).transpose(0, 1, 4, 3, 2).reshape(grid.size, 6, -1)

@@ -93,7 +93,8 @@ def test_a_table_too_coarse_for_its_limit_asks_for_it(data):
 
 def test_every_point_of_a_four_shift_table_is_used(data):
     system = system_of(fault(data, "four shifts"), screening__dielectric_constant=13)
-    table, interaction = system.problem.screening, system.interaction
+    table = system.problem.screening
+    interaction = system.interaction
     lengths = system.lattice.length(interaction.qpoints)
     # The shortest two of its stars lie inside the zone, and on the 4x4x4 grid too. A 2x2x2 grid has neither.
     for index in np.argsort(system.lattice.length(table.qpoints))[1:3]:
@@ -125,7 +126,7 @@ def test_only_the_bands_in_use_must_be_converged(data, tmp_path):
         system_of(case, source__wavefunctions=spoilt, source__buffer_bands=0)
 
 
-def test_doubtful_bands_that_cannot_be_tested_get_a_warning(gaas, tmp_path):
+def test_suspect_bands_that_cannot_be_tested_get_a_warning(gaas, tmp_path):
     copy = shutil.copy(gaas["source"]["wavefunctions"], tmp_path)
     with netcdf_file(copy, "a", mmap=False) as file:
         file.variables["residm"].data[()] = 1e-4
@@ -134,13 +135,13 @@ def test_doubtful_bands_that_cannot_be_tested_get_a_warning(gaas, tmp_path):
         assert warned(solve(case, kernel__interaction="independent"), "may be unconverged")
 
 
-@pytest.mark.parametrize(("value", "buffer", "warned"), [(-101, 2, True), (-30, 3, False), (1, 1, False)])
-def test_the_buffer_is_read_from_the_input_text(tiny, tmp_path, value, buffer, warned):
+@pytest.mark.parametrize(("value", "buffer", "suspect"), [(-101, 2, True), (-30, 3, False), (1, 1, False)])
+def test_the_buffer_is_read_from_the_input_text(tiny, tmp_path, value, buffer, suspect):
     with netcdf_file(tiny["source"]["wavefunctions"], mmap=False) as old, h5py.File(tmp_path / "WFK.nc", "w") as new:
         new.update({name: variable.data for name, variable in old.variables.items()})
         new["input_string"] = np.frombuffer(f"nband 10 nbdbuf {value}".encode(), "S1")
     states = system_of(tiny, source__wavefunctions=tmp_path / "WFK.nc", bands__conduction=3).problem.states
-    assert (states.unconverged, states.convergence_warning is not None) == (buffer, warned)
+    assert (states.unconverged, states.convergence_warning is not None) == (buffer, suspect)
 
 
 @pytest.mark.parametrize("factor", [-1, 1.3])

@@ -6,22 +6,28 @@ from helpers import solve
 
 from parbse.units import HARTREE
 
-LENGTH, MESH = 1.5, 128
+LENGTH = 1.5
+MESH = 128
 
 
 def quadrature(kpoints):
-    """A, B and the dipoles, from the paper's integrals. Nothing here is parbse's."""
-    r, spacing = np.arange(kpoints * MESH) * LENGTH / MESH, LENGTH / MESH
+    """Return A, B and the dipoles from the paper's integrals, without any of parbse's code."""
+    r = np.arange(kpoints * MESH) * LENGTH / MESH
+    spacing = LENGTH / MESH
     potential = 20 * np.cos(4 * np.pi * r[:MESH] / LENGTH) + 0.2 * np.sin(2 * np.pi * r[:MESH] / LENGTH)
-    fourier, frequencies = np.fft.fft(np.eye(MESH), norm="ortho"), 2 * np.pi * np.fft.fftfreq(MESH, spacing)
-    psi, gaps, dipoles = [], [], []
+    fourier = np.fft.fft(np.eye(MESH), norm="ortho")
+    frequencies = 2 * np.pi * np.fft.fftfreq(MESH, spacing)
+    psi = []
+    gaps = []
+    dipoles = []
     for k in 2 * np.pi * np.arange(kpoints) / (kpoints * LENGTH):
         momentum = fourier.conj().T @ np.diag(frequencies + k) @ fourier
         energies, u = np.linalg.eigh(momentum @ momentum / 2 + np.diag(potential))
         gaps.append(energies[4:9] - energies[:4, None])
         dipoles.append((u[:, 4:9].conj().T @ momentum @ u[:, :4]).T / (1j * gaps[-1]))
         psi.append(np.tile(u[:, :9].T, kpoints) * np.exp(1j * k * r) / np.sqrt(kpoints))
-    v, c = np.array(psi)[:, :4], np.array(psi)[:, 4:]
+    v = np.array(psi)[:, :4]
+    c = np.array(psi)[:, 4:]
 
     apart = np.abs(r[:, None] - r)
     apart = np.minimum(apart, kpoints * LENGTH - apart)

@@ -17,13 +17,14 @@ from parbse.sources.qe.upf import read_upf
 
 @pytest.fixture
 def copy(data, tmp_path):
-    """A case whose save folder may be spoilt."""
+    """Return a case with its own copy of the save folder, which a test may spoil."""
     case = qe_case(data, "plain")
     case["source"]["directory"] = shutil.copytree(case["source"]["directory"], tmp_path / "si.save")
     return case
 
 
 def edit(case, old, new, name="data-file-schema.xml"):
+    """Replace a pattern in one file of the case's save folder."""
     path = case["source"]["directory"] / name
     text, count = re.subn(old, new, path.read_text(), flags=re.DOTALL)
     assert count
@@ -91,7 +92,8 @@ def test_the_first_upf_version_reads_like_the_second(data, tmp_path):
         "ADDINFO", "3S 1 0 0.5 2", *(f"{new.degree_p[p]} {new.total_p[p]}" for p in range(count)), "-7 100 14 0.01"
     )
     (tmp_path / "Si.UPF").write_text(text)
-    old, new = read_upf(tmp_path / "Si.UPF").species(3.0), new.species(3.0)
+    old = read_upf(tmp_path / "Si.UPF").species(3.0)
+    new = new.species(3.0)
     assert old.degree_p.tolist() == [1, 2]
     assert old.form_pq == pytest.approx(new.form_pq)
     assert old.strength_pp == pytest.approx(new.strength_pp)
@@ -121,7 +123,7 @@ def test_the_xml_of_later_releases_is_read(copy):
 @pytest.mark.parametrize(
     ("element", "phrase"), [("<dftU></dftU>", "Hubbard U"), ("<hybrid></hybrid>", "exact exchange")]
 )
-def test_more_that_is_not_local_gets_a_warning(copy, tmp_path, element, phrase):
+def test_other_non_local_terms_get_a_warning(copy, tmp_path, element, phrase):
     edit(copy, "</functional>", f"</functional>{element}")
     for case in (copy, converted(copy, tmp_path / "problem.h5")):
         assert any(phrase in text for text in solve(case, kernel__interaction="independent").summary["warnings"])

@@ -1,4 +1,4 @@
-"""Running ABINIT for the benchmarks, the validation and the showcases."""
+"""Runs of ABINIT for the test data, the benchmarks, the validation and the showcases."""
 
 import os
 import shutil
@@ -16,7 +16,7 @@ acell 3*10.217  natom 2  xred 0 0 0 .25 .25 .25  ntypat 1  znucl 14  typat 1 1  
 pseudos "14si.pspnc"
 """
 
-# 1 density, 2 bands for the screening, 3 screening, 4 bands for the BSE on a shifted grid.
+# The datasets are the density, the bands for the screening, the screening, and the bands for the BSE on a shifted grid.
 SMALL_CASE = """\
 ndtset 4
 tolvrs1 1e-9  prtwf1 0
@@ -28,7 +28,7 @@ chksymbreak 0
 
 
 def abinit(folder: Path, name: str, text: str, again: bool = False) -> float:
-    """Run `text` as `name`.abi on one core, unless that has been done. Returns the wall time."""
+    """Run `text` as `name`.abi on one core, unless that has been done, and return the wall time that it took."""
     if shutil.which("abinit") is None:
         sys.exit("This needs ABINIT. On Debian: apt-get install abinit abinit-data")
     text += "\n" + (ROOT / "examples" / "common.abi").read_text()
@@ -36,7 +36,8 @@ def abinit(folder: Path, name: str, text: str, again: bool = False) -> float:
         text = text.replace("\nnshiftk 1\n", "\n")
     if "\nshiftk " not in text:
         text += "shiftk 0 0 0\n"
-    source, done = folder / f"{name}.abi", folder / f"{name}.done"
+    source = folder / f"{name}.abi"
+    done = folder / f"{name}.done"
     if not again and done.exists() and source.read_text() == text:
         return 0.0
     folder.mkdir(parents=True, exist_ok=True)
@@ -53,7 +54,7 @@ def abinit(folder: Path, name: str, text: str, again: bool = False) -> float:
 
 
 def small_case(folder: Path, crystal: str, valence: int, conduction: int, scissor: float) -> Path:
-    """Orbitals and screening for a crystal whose text has ngkpt and ecuteps. Returns parbse's input."""
+    """Compute orbitals and screening for a crystal whose text has ngkpt and ecuteps, and return parbse's input."""
     abinit(folder, "prepare", SMALL_CASE + crystal)
     path = folder / "input.toml"
     path.write_text(

@@ -1,4 +1,4 @@
-"""Running Quantum ESPRESSO for the test data, the benchmarks and the validation."""
+"""Runs of Quantum ESPRESSO for the test data, the benchmarks and the validation."""
 
 import os
 import re
@@ -18,6 +18,8 @@ FCC = "-0.5 0 0.5  0 0.5 0.5  -0.5 0.5 0"
 
 @dataclass(frozen=True)
 class Structure:
+    """A crystal and its plane-wave cutoff, as pw.x needs them."""
+
     cell: str  # nine numbers, times `scale` bohr
     scale: float
     atoms: str  # element and reduced position, separated by commas
@@ -29,6 +31,7 @@ class Structure:
 
 
 def hexagonal(ratio: float) -> str:
+    """Return the cell of a hexagonal lattice with this ratio c / a."""
     return f"1 0 0  -0.5 {0.75**0.5} 0  0 0 {ratio}"
 
 
@@ -39,8 +42,9 @@ HBN = Structure(hexagonal(4), 4.732, f"B {1 / 3} {2 / 3} 0, N {2 / 3} {1 / 3} 0"
 
 
 def program(folder: Path, name: str, executable: str, text: str, may_fail: bool = False) -> float:
-    """Run `text` as `name`.in on one core, unless that has been done. Returns the wall time that it took."""
-    source, done = folder / f"{name}.in", folder / f"{name}.done"
+    """Run `text` as `name`.in on one core, unless that has been done, and return the wall time that it took."""
+    source = folder / f"{name}.in"
+    done = folder / f"{name}.done"
     if done.exists() and source.read_text() == text:
         return float(done.read_text())
     if shutil.which(executable) is None:
@@ -61,7 +65,7 @@ def program(folder: Path, name: str, executable: str, text: str, may_fail: bool 
 
 
 def potentials(folder: Path, elements: list[str], source: Path | None = None) -> None:
-    """Put ELEMENT.upf into the folder: from `source`, or made by ld1.x from the inputs in examples/."""
+    """Put ELEMENT.upf into the folder: copy it from `source`, or make it with ld1.x from the inputs in examples/."""
     folder.mkdir(parents=True, exist_ok=True)
     for element in elements:
         if source is not None:
@@ -74,7 +78,7 @@ def pw(
     folder: Path, name: str, structure: Structure, kpoints: str, bands: int = 0, system: str = "", control: str = "",
     density: Path | None = None,
 ) -> Path:  # fmt: skip
-    """A ground state, or bands from the `density` of another save folder. Returns `name`.save.
+    """Compute a ground state, or bands from the `density` of another save folder, and return `name`.save.
 
     `kpoints` is "4 4 4 0 0 0", or a whole card.
     """
@@ -90,7 +94,7 @@ def pw(
         f"&control calculation = '{'nscf' if density else 'scf'}', prefix = '{name}', outdir = '.', pseudo_dir = '.'",
         f"{control} /",
         f"&system ibrav = 0, nat = {len(atoms)}, ntyp = {len(structure.elements)}, ecutwfc = {structure.cutoff}",
-        f"nbnd = {bands} " * bool(bands) + f"{system} /",
+        f"nbnd = {bands} {system} /" if bands else f"{system} /",
         "&electrons conv_thr = 1e-10, diago_full_acc = .true. /",
         "ATOMIC_SPECIES",
         *(f"{element} 1 {element}.upf" for element in structure.elements),
@@ -105,11 +109,12 @@ def pw(
 
 
 def seconds(save: Path) -> float:
+    """Return the wall time of the run that wrote a save folder."""
     return float(save.with_suffix(".done").read_text())
 
 
 def phonon_tensor(save: Path, local_fields: bool) -> np.ndarray:
-    """ph.x's ε∞ in the RPA, for a ground state."""
+    """Return ph.x's ε∞ in the RPA, for a ground state."""
     name = f"{save.stem}_{'lrpa' if local_fields else 'lnoloc'}"
     keys = f"prefix = '{save.stem}', outdir = '.', epsil = .true., trans = .false., zeu = .false., tr2_ph = 1e-14"
     program(save.parent, name, "ph.x", f"\n&inputph {keys}, {name.rpartition('_')[2]} = .true. /\n0 0 0\n")
