@@ -1,11 +1,14 @@
-"""Makes tests/data/runs with ABINIT, tests/data/qe with Quantum ESPRESSO, or tests/data/spin with both.
+"""Make one folder of tests/data, with the programs that are on the PATH.
 
-The runs are tiny, and each is set up as some user would have it.
+runs needs ABINIT 9, qe needs Quantum ESPRESSO 6.7, and spin needs both. qe7 needs Quantum ESPRESSO 7.5 with HDF5, and
+abinit10 needs ABINIT 10. The runs are tiny, and each is set up as some user would have it.
 """
 
 import json
 import lzma
+import os
 import tarfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -90,6 +93,50 @@ RUNS = {
     "sheet": (SHEET + "acell 4.72 4.72 16  nband2 28  nband3 24", {"sheet_SCR": "DS3_SCR", "sheet_WFK": "DS4_WFK"}),
     "taller": (SHEET + "acell 4.72 4.72 24  nband2 38  nband3 34", {"taller_sheet_SCR": "DS3_SCR"}),
 }
+
+# Invented potentials in the GTH format, which both codes read. Silicon has every projector that the format allows.
+MODEL_POTENTIALS = {
+    "Si.gth": """\
+A model of silicon, for tests only
+14 4 260101          zatom, zion, pspdat
+10 1 3 0 2001 0      pspcod, pspxc, lmax, lloc, mmax, r2well
+0.45 1 -7.0          rloc, nloc, c1
+4                    nnonloc
+0.45 3 5.0 -1.0 0.2  s
+            2.5 -0.3
+                 0.4
+0.50 3 2.2 0.2 -0.1  p
+           0.3  0.1
+               -0.2
+       0 0 0         spin-orbit terms
+         0 0
+           0
+0.55 2 -0.5 0.2      d
+            0.3
+       0 0
+         0
+0.70 1 -0.8          f
+       0
+""",
+    "H.gth": """\
+A model of hydrogen, for tests only
+1 1 260101
+10 1 0 0 2001 0
+0.3 1 -2.5
+1
+0.0 0
+""",
+}
+MODEL_SILICON = f"""{FCC}\
+acell 3*10.26  natom 2  xred 0 0 0 .25 .25 .25  ntypat 1  znucl 14  typat 1 1  diemac 12
+pseudos "Si.gth"
+ecut 4  ngkpt 2 2 2  nband 14
+ndtset 6  tolvrs1 1e-12  nband1 4  iscf2 -2  getden2 1  tolwfr2 1e-16  nband2 16
+optdriver3 3  getwfk3 2  ecuteps3 2  nfreqre3 1  nfreqim3 0  inclvkb3 0  zcut3 1e-6
+optdriver4 8  wfk_task4 "wfk_ddk"  getwfk4 2  nband4 16
+tolvrs5 1e-6  nband5 7  occopt5 9  nqfd5 0.05  ivalence5 4  tsmear5 0.005
+tolvrs6 1e-6  nband6 5  occopt6 0  occ6 2 2 2 1.9 0.1
+"""
 
 
 def abinit_runs(work: Path, target: Path) -> None:
@@ -178,6 +225,73 @@ def spin_runs(work: Path, target: Path) -> None:
     pack(saves, target)
 
 
+def qe7_runs(work: Path, target: Path) -> None:
+    """Make the save folders of Quantum ESPRESSO 7.5 for tests/data/qe7."""
+    work = work / "qe7"
+    write_model_potentials(work)
+    silicon = replace(qe.SILICON, cutoff=8)
+    grid = "2 2 2 0 0 0"
+
+    # These repeat runs of tests/data/qe.
+    density = qe.pw(work, "scf", silicon, "3 3 3 0 0 0")
+    molecule = qe.Structure("1 0 0  0 1 0  0 0 1.15", 12, "N 0 0 -0.075, N 0 0 0.075", 12)
+    spinors = "noncolin = .true."
+    spinor_density = qe.pw(work, "spinors_scf", silicon, "3 3 3 0 0 0", system=spinors)
+    saves = [
+        qe.pw(work, "plain", silicon, grid, 14, density=density),
+        qe.pw(work, "gamma", molecule, "K_POINTS gamma", 8),
+        qe.pw(work, "spinors", silicon, "1 1 1 0 0 0", 16, spinors, density=spinor_density),
+    ]
+
+    titled = qe.pw(work, "titled", silicon, grid, 8, control="title = 'Si & Ge'")
+    saves += [titled, qe.open_grid(titled), qe.pw(work, "gth", replace(silicon, suffix="gth"), grid, 14)]
+
+    # The two sublattices differ by a quarter turn, so the bands of the two spins differ.
+    atoms = "H1 0 0 0, H2 .5 .5 .5, H3 .08 .08 .5, H3 -.08 -.08 .5, H3 .58 .42 0, H3 .42 .58 0"
+    magnet = qe.Structure("1 0 0  0 1 0  0 0 1", 8, atoms, 6, "gth")
+    spins = "nspin = 2, starting_magnetization(1) = 1, starting_magnetization(2) = -1"
+    spins += ", occupations = 'smearing', degauss = 0.003"
+    flips = "symmetry_with_labels = .true., use_spinflip = .true."
+    saves.append(qe.pw(work, "spin_flip", magnet, "3 3 1 0 0 0", 5, spins, flips))
+    saves.append(qe.pw(work, "no_spin_flip", magnet, "3 3 1 0 0 0", 5, spins))
+
+    displaced = replace(qe.SILICON, atoms="Si 0 0 0, Si .23 .23 .23")
+    saves.append(qe.pw(work, "relaxed", displaced, grid, 5, control="calculation = 'vc-relax'"))
+    saves.append(qe.pw(work, "displaced", replace(displaced, atoms="Si 0 0 0, Si .253 .253 .253"), grid, 5))
+
+    # Of these, the XML file is enough.
+    excited = "occupations = 'smearing', degauss = 0.01, degauss_cond = 0.01, nbnd_cond = 4, nelec_cond = 0.1"
+    occupations = f"K_POINTS automatic\n{grid}\nOCCUPATIONS\n2 2 2 1.9 0.1"
+    without_orbitals = [
+        qe.pw(work, "displaced_further", displaced, grid, 5),
+        qe.pw(work, "nowf", silicon, grid, 8, control="disk_io = 'nowf'"),
+        qe.pw(work, "md", displaced, grid, 5, control="calculation = 'md', nstep = 1"),
+        qe.pw(work, "twochem", silicon, grid, 8, excited, "twochem = .true."),
+        qe.pw(work, "from_input", silicon, occupations, 5, "occupations = 'from_input'"),
+        qe.pw(work, "ecfixed", silicon, grid, 8, "ecfixed = 6, qcutz = 10, q2sigma = 2"),
+        qe.pw(work, "lelfield", silicon, grid, control="lelfield = .true.", electrons="efield_cart(3) = 0.002"),
+        qe.pw(work, "tefield", silicon, grid, 8, "edir = 3, eamp = 0.002", "tefield = .true."),
+    ]
+    pack(saves, target, without_orbitals)
+
+
+def abinit10_runs(work: Path, target: Path) -> None:
+    """Make ABINIT 10's files for tests/data/abinit10. The crystal is that of qe7/gth.save."""
+    work = work / "abinit10"
+    write_model_potentials(work)
+    os.environ["ABI_PSPDIR"] = str(work.absolute())
+    abinit(work, "silicon", MODEL_SILICON)
+    files = {"WFK": "DS2_WFK", "SCR": "DS3_SCR", "quasi_fermi_WFK": "DS5_WFK", "from_input_WFK": "DS6_WFK"}
+    for new, old in (files | {f"{i}_EVK": f"DS4_{i}_EVK" for i in "123"}).items():
+        (target / f"{new}.nc.xz").write_bytes(lzma.compress((work / f"silicono_{old}.nc").read_bytes()))
+
+
+def write_model_potentials(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in MODEL_POTENTIALS.items():
+        (folder / name).write_text(text)
+
+
 def relativistic_silicon(folder: Path) -> None:
     """Make a fully relativistic potential for silicon, with p and d projectors."""
     rows = [
@@ -192,15 +306,17 @@ def relativistic_silicon(folder: Path) -> None:
     qe.program(folder, "Si", "ld1.x", "\n".join([text, "5", *rows, "3S 1 0 2 0 2.2 2.2 0.5", ""]))
 
 
-def pack(saves: list[Path], target: Path) -> None:
+def pack(saves: list[Path], target: Path, without_orbitals: Sequence[Path] = ()) -> None:
     """Pack the save folders into one archive, without their densities."""
+    paths = [path for save in saves for path in save.iterdir()]
+    paths += [path for save in without_orbitals for path in save.iterdir() if not path.name.startswith("wfc")]
     with tarfile.open(target / "saves.tar.xz", "w:xz") as archive:
-        for path in sorted(path for save in saves for path in save.iterdir() if "density" not in path.name):
+        for path in sorted(path for path in paths if "density" not in path.name):
             archive.add(path, f"{path.parent.name}/{path.name}")
 
 
 def main() -> None:
-    makers = {"runs": abinit_runs, "qe": qe_runs, "spin": spin_runs}
+    makers = {"runs": abinit_runs, "qe": qe_runs, "spin": spin_runs, "qe7": qe7_runs, "abinit10": abinit10_runs}
     arguments = parser(__doc__)
     arguments.add_argument("folder", choices=list(makers))
     options = arguments.parse_args()

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import string
 import subprocess
 import sys
 import time
@@ -22,12 +23,19 @@ class Structure:
 
     cell: str  # nine numbers, times `scale` bohr
     scale: float
-    atoms: str  # element and reduced position, separated by commas
+    atoms: str  # label and reduced position, separated by commas. A label is an element, perhaps with a number.
     cutoff: float  # Ry
+    suffix: str = "upf"  # of the pseudopotentials' files
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The element of each label."""
+        labels = (atom.split()[0] for atom in self.atoms.split(","))
+        return {label: label.rstrip(string.digits) for label in labels}
 
     @property
     def elements(self) -> list[str]:
-        return list(dict.fromkeys(atom.split()[0] for atom in self.atoms.split(",")))
+        return list(dict.fromkeys(self.labels.values()))
 
 
 def hexagonal(ratio: float) -> str:
@@ -76,28 +84,30 @@ def potentials(folder: Path, elements: list[str], source: Path | None = None) ->
 
 def pw(
     folder: Path, name: str, structure: Structure, kpoints: str, bands: int = 0, system: str = "", control: str = "",
-    density: Path | None = None,
+    density: Path | None = None, electrons: str = "",
 ) -> Path:  # fmt: skip
     """Compute a ground state, or bands from the `density` of another save folder, and return `name`.save.
 
     `kpoints` is "4 4 4 0 0 0", or a whole card.
     """
-    potentials(folder, structure.elements)
+    if structure.suffix == "upf":
+        potentials(folder, structure.elements)
     save = folder / f"{name}.save"
     if density is not None and not (folder / f"{name}.done").exists():
         save.mkdir(exist_ok=True)
-        for file in ("charge-density.dat", "data-file-schema.xml"):
-            shutil.copy(density / file, save)
+        for file in (*density.glob("charge-density.*"), density / "data-file-schema.xml"):
+            shutil.copy(file, save)
     cell = structure.scale * np.array(structure.cell.split(), float).reshape(3, 3)
     atoms = [atom.strip() for atom in structure.atoms.split(",")]
     lines = [
         f"&control calculation = '{'nscf' if density else 'scf'}', prefix = '{name}', outdir = '.', pseudo_dir = '.'",
         f"{control} /",
-        f"&system ibrav = 0, nat = {len(atoms)}, ntyp = {len(structure.elements)}, ecutwfc = {structure.cutoff}",
+        f"&system ibrav = 0, nat = {len(atoms)}, ntyp = {len(structure.labels)}, ecutwfc = {structure.cutoff}",
         f"nbnd = {bands} {system} /" if bands else f"{system} /",
-        "&electrons conv_thr = 1e-10, diago_full_acc = .true. /",
+        f"&electrons conv_thr = 1e-10, diago_full_acc = .true. {electrons}".rstrip() + " /",
+        *(["&ions /", "&cell /"] if "calculation" in control else []),
         "ATOMIC_SPECIES",
-        *(f"{element} 1 {element}.upf" for element in structure.elements),
+        *(f"{label} 1 {element}.{structure.suffix}" for label, element in structure.labels.items()),
         "CELL_PARAMETERS bohr",
         *(" ".join(f"{value:.12f}" for value in row) for row in cell),
         "ATOMIC_POSITIONS crystal",
@@ -106,6 +116,13 @@ def pw(
     ]
     program(folder, name, "pw.x", "\n".join(lines) + "\n", may_fail="max_seconds" in control)
     return save
+
+
+def open_grid(save: Path) -> Path:
+    """Unfold a save folder to its whole k-grid with open_grid.x, and return the new folder."""
+    name = f"{save.stem}_open"
+    program(save.parent, name, "open_grid.x", f"&inputpp prefix = '{save.stem}', outdir = '.' /\n")
+    return save.with_stem(name)
 
 
 def seconds(save: Path) -> float:
