@@ -162,6 +162,15 @@ def test_too_many_bands_are_refused(tiny, overrides, phrase):
         solve(tiny, **overrides)
 
 
+def test_the_default_buffer_of_spinors_is_four_bands(data):
+    source = {"kind": "abinit", "wavefunctions": data / "variants" / "spinor_WFK.nc"}  # 8 of its 16 bands are empty
+    case = {"source": source, "screening": {"dielectric_constant": 12, "cutoff": "2 Ha"}}
+    with pytest.raises(InputError, match="buffer that was not converged"):
+        system_of(case, bands__conduction=6)
+    assert system_of(case, bands__conduction=4).problem.states.unconverged == 4
+    assert system_of(case, bands__conduction=6, source__buffer_bands=2).problem.states.unconverged == 2
+
+
 @pytest.mark.parametrize("key", ["wavefunctions", "screening"])
 @pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.98])
 def test_truncated_files_are_refused(tiny, tmp_path, key, share):

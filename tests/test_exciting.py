@@ -116,6 +116,14 @@ def test_conversion_keeps_the_defaults_and_the_head(gaas, tmp_path):
     assert max(errors(exact(converted(case, tmp_path / "problem.h5")), exact(case))) < 0.01
 
 
+def test_an_occupation_may_lack_the_letter_of_its_exponent(gaas, tmp_path):
+    case = write_run(tmp_path, gaas, NEON)
+    occupations = ["2.0"] * 4 + ["0.1234-101"] * 3
+    rows = "".join(f" {band + 1} {0.1 * band} {value}\n" for band, value in enumerate(occupations))
+    (tmp_path / "EIGVAL_QMT001.OUT").write_text(27 * rows)
+    assert system_of(case).problem.electrons == 8
+
+
 def test_what_the_files_cannot_give_is_refused(gaas, tmp_path):
     case = write_run(tmp_path, gaas, NEON)
     with pytest.raises(InputError, match="averaged over the cells"):

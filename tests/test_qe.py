@@ -6,12 +6,13 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from helpers import converted, exact, qe_case, solve, system_of
+from helpers import converted, exact, qe_case, solve, spin_case, system_of
 from scipy.io import FortranFile
 from support.harness import errors
 
 from parbse import InputError
 from parbse.dft.projectors import solid_harmonics
+from parbse.sources.qe.schema import read_run
 from parbse.sources.qe.upf import read_upf
 
 
@@ -118,6 +119,46 @@ def test_the_xml_of_later_releases_is_read(copy):
     edit(copy, "<exit_status>0", "<exit_status>255")
     with pytest.raises(InputError, match="unfinished"):
         solve(copy)
+
+
+def test_exponents_of_three_digits_may_lack_their_letter(copy):
+    """pw.x 7.2 prints the occupations of a run with smearing like this."""
+    edit(copy, r"0\.0+e0(\s*</occupations>)", r"1.234567890123456-101\1")
+    edit(copy, r"(<tot_charge>)[^<]*", r"\g<1>1.0-300")
+    run = read_run(copy["source"]["directory"])
+    assert run.occupations_skn[0, :, -1].tolist() == [1.234567890123456e-101] * 3
+    assert run.charge == 1e-300
+
+
+@pytest.mark.parametrize(
+    ("version", "old", "new", "magnet"),
+    [
+        ("6.4.1", "<absolute>", "<absolute>", False),
+        ("6.5", "</pseudo_file>", "</pseudo_file><starting_magnetization>0.0</starting_magnetization>", False),
+        ("6.5", "</pseudo_file>", "</pseudo_file><starting_magnetization>-0.5</starting_magnetization>", True),
+        ("6.5", "<absolute>0", "<absolute>2", True),
+        ("6.5", "<spinorbit>false", "<spinorbit>true", True),
+        ("7.0", "<absolute>", "<absolute>", True),
+    ],
+)
+def test_old_versions_flag_a_magnetisation_in_all_spinors_without_coupling(data, tmp_path, version, old, new, magnet):
+    case = spin_case(data, "no_coupling")
+    case["source"]["directory"] = shutil.copytree(case["source"]["directory"], tmp_path / "si.save")
+    edit(case, "6.7MaX", version)
+    edit(case, "<do_magnetization>false", "<do_magnetization>true")
+    edit(case, old, new)
+    if magnet:
+        with pytest.raises(InputError, match="non-collinear magnet"):
+            solve(case)
+    else:
+        assert system_of(case, kernel__interaction="independent").problem.states.components == 2
+
+
+def test_an_unconverged_ground_state_is_refused(data, tmp_path):
+    case = {"source": {"kind": "qe", "directory": shutil.copytree(data / "qe" / "gamma.save", tmp_path / "n2.save")}}
+    edit(case, "<convergence_achieved>true", "<convergence_achieved>false")
+    with pytest.raises(InputError, match="did not converge"):
+        solve(case)
 
 
 @pytest.mark.parametrize(
