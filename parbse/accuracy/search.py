@@ -1,18 +1,20 @@
 """Choosing the numbers of interpolation points, and estimating the error that they leave.
 
-The estimate is how far the probes move between a try and a reference with more points of every kind. While it exceeds
-the tolerance, those kinds grow that move the probes most. Tries are leading parts of the reference.
+The estimate is how far the energies of test vectors move between a fit and a reference with more points of every kind.
+While it exceeds the tolerance, those kinds grow that move them most. Each fit is a leading part of its reference.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
+from parbse.accuracy.coverage import Coverage
 from parbse.accuracy.cut_levels import check_cut_levels
 from parbse.accuracy.sizes import Fits, Sizes, sizes_of
 from parbse.accuracy.subgrid import on_subgrid
-from parbse.accuracy.vectors import MARGIN, TestedSpace, TestVectors, lowest
+from parbse.accuracy.vectors import LOW_STATES, MARGIN, PEAKS, TestedSpace, TestVectors, lowest
 from parbse.hamiltonian.build import build, fit_kinds, precision
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space
@@ -22,13 +24,15 @@ from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
 
-LEAD, FEWER = 1.75, 1.45  # the factors to the reference, and to a smaller fit that stands in for it
-STEPS, FALL = (1.2, 1.6), 2.5  # the bounds of a kind's growth, and the power of the points by which errors fall
-GUILTY = 0.5  # a kind grows if it moves the probes at least this share of what the worst does
-STALLED = 3  # tries that gain nothing; rounding has then taken over
-CHEAP_PAIRS = 1000  # with more pairs than this, the probes come from a smaller fit
+LEAD = 1.75  # the factor from a fit's size to that of its reference
+FEWER = 1.45  # the factor to a smaller fit, which stands in for a reference that cannot be had
+STEPS = (1.2, 1.6)  # the bounds of a kind's growth in one iteration
+FALL = 2.5  # the power of the number of points by which errors fall
+GROWING_SHARE = 0.5  # a kind grows if it moves the test vectors at least this share of what the worst does
+STALLED = 3  # after so many iterations that gain nothing, rounding has taken over
+CHEAP_PAIRS = 1000  # with more pairs of points than this, the test vectors come from a smaller fit
 
-Measured = list[np.ndarray]  # the Hamiltonian between the probes of each space
+Measured = list[np.ndarray]  # the Hamiltonian between the test vectors of each space
 
 
 @dataclass
@@ -36,9 +40,10 @@ class Progress:
     """What a checkpoint keeps of a search."""
 
     operations: int = 0  # of symmetry, on which the meaning of sizes depends
-    sizes: Sizes = field(default_factory=dict)  # of the next try
+    sizes: Sizes = field(default_factory=dict)  # of the next iteration
     tried: list[Sizes] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
+    tested: dict[str, int] | None = None  # the `Coverage` of those errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +62,19 @@ class PointSearch:
         self,
         settings: Settings,
         system: DistributedSystem,
+        coverage: Coverage,
         comm: Communicator,
         affords: Callable[[DistributedSystem, Sizes], bool],
         require: Callable[[Sizes], None],
     ) -> None:
-        self._settings, self._system, self._comm = settings, system, comm
-        self._affords, self._require = affords, require
-        self._fits, self._tolerance = Fits(settings, system, comm), settings.isdf.tolerance / HARTREE
+        self._settings = settings
+        self._system = system
+        self._coverage = coverage
+        self._comm = comm
+        self._affords = affords
+        self._require = require
+        self._fits = Fits(settings, system, comm)
+        self._tolerance = settings.isdf.tolerance / HARTREE
         self._test_vectors: list[TestVectors] = []
         self._measured: dict[tuple[bytes, ...], Measured] = {}
         self._built: tuple[tuple[bytes, ...], Hamiltonian] | None = None
@@ -75,8 +86,10 @@ class PointSearch:
         progress: Progress,
         after_iteration: Callable[[], None],
     ) -> Fitted:
-        """Goes on from `progress`, and keeps it up to date."""
-        settings, system, comm = self._settings, self._system, self._comm
+        """Return the fit with its error. The search goes on from `progress`, and keeps that up to date."""
+        settings = self._settings
+        system = self._system
+        comm = self._comm
         if not fit_kinds(settings, system):
             return Fitted(build(settings, system, {}, comm), {}, 0.0, {})
         if given := self._fits.given():
@@ -96,8 +109,14 @@ class PointSearch:
         return fits, self._estimate(fits, self._fewer(sizes_of(fits), FEWER))
 
     def _search(self, progress: Progress, after_iteration: Callable[[], None]) -> tuple[dict[str, Fit], float]:
-        if progress.operations != (operations := len(self._system.used_symmetry.rotations)):
-            progress.operations, progress.sizes, progress.tried, progress.errors = operations, self._start(), [], []
+        operations = len(self._system.used_symmetry.rotations)
+        tested = asdict(self._coverage)
+        if progress.operations != operations or progress.tested not in (None, tested):
+            progress.sizes = self._start()
+            progress.operations = operations
+            progress.tried = []
+            progress.errors = []
+        progress.tested = tested
         while True:
             self._require(sizes := progress.sizes)
             self._fits.reserve(other := self._fits.scaled(sizes, LEAD))
@@ -108,37 +127,48 @@ class PointSearch:
             errors = [*progress.errors, self._estimate(fits, other)]
             if errors[-1] <= self._tolerance:
                 return self._fits.rated(fits), errors[-1]
-            tried, best = [*progress.tried, sizes], int(np.argmin(errors))
+            tried = [*progress.tried, sizes]
+            best = int(np.argmin(errors))
             if len(errors) - best > STALLED or (more := self._grown(sizes, other, errors[-1])) == sizes:
                 return self._fits.rated(self._fits.of(tried[best])), errors[best]
-            progress.sizes, progress.tried, progress.errors = more, tried, errors
+            progress.sizes = more
+            progress.tried = tried
+            progress.errors = errors
             after_iteration()
 
     def _start(self) -> Sizes:
-        """The guess is made again on the sample that the first one calls for."""
+        """Return the first sizes, guessed a second time on the sample that a rough guess calls for."""
         self._require(rough := self._fits.first_guess())
         self._fits.reserve(self._fits.scaled(rough, LEAD))
         return self._fits.first_guess()
 
     def _grown(self, sizes: Sizes, other: Sizes, error: float) -> Sizes:
-        """Each kind alone is changed to its other size. The exchange's share is what the others leave of the whole."""
-        fits, others = self._fits.of(sizes), self._fits.of(other)
-        now, left, moves = self._measure(fits), self._measure(others), {}
+        """Return the sizes of the next iteration, in which the kinds with the largest errors have grown.
+
+        A kind's error shows when it alone takes its `other` size. That of the exchange is what the rest leave over.
+        """
+        fits = self._fits.of(sizes)
+        others = self._fits.of(other)
+        now = self._measure(fits)
+        left = self._measure(others)
+        moves = {}
         for kind in sorted(fits, key="exchange".__eq__):
             changed = left if kind == "exchange" else self._measure(fits | {kind: others[kind]})
             left = [rest - new + old for rest, new, old in zip(left, changed, now, strict=True)]
             if len(fits[kind].wedge_m) == sizes[kind]:  # else the products are spanned
                 moves[kind] = self._distance(now, changed)
         more = self._fits.scaled(sizes, float(np.clip((error / self._tolerance) ** (1 / FALL), *STEPS)))
-        return sizes | {kind: more[kind] for kind, move in moves.items() if move >= GUILTY * max(moves.values())}
+        return sizes | {kind: more[kind] for kind, move in moves.items() if move >= GROWING_SHARE * max(moves.values())}
 
     def _estimate(self, fits: dict[str, Fit], other: Sizes) -> float:
         if not self._test_vectors:
             rows, columns = (len(fits[kind]) if kind in fits else 0 for kind in ("vv", "cc"))
             rough = self._fits.of(self._fewer(sizes_of(fits), 2)) if rows * columns > CHEAP_PAIRS else fits
-            hamiltonian, bright = self._hamiltonian(rough), sum(each.dipole is not None for each in self._tested)
-            found = [TestVectors.of(hamiltonian, each, bright) for each in self._tested]
-            self._test_vectors = lowest(found, [each.copies for each in self._tested])
+            hamiltonian = self._hamiltonian(rough)
+            excitons = max(self._coverage.excitons, LOW_STATES)
+            peaks = math.ceil(PEAKS / max(1, sum(len(each.dipoles) for each in self._tested)))
+            found = [TestVectors.of(hamiltonian, each, excitons, peaks) for each in self._tested]
+            self._test_vectors = lowest(found, [each.copies for each in self._tested], excitons)
             self._guesses = {each.space: each.low_sn for each in found if len(each.low_sn)}
             check_cut_levels(self._system, hamiltonian, self._test_vectors, self._tolerance)
         error = self._distance(self._measure(self._fits.of(other)), self._measure(fits))
@@ -149,8 +179,8 @@ class PointSearch:
         return error
 
     def _distance(self, first: Measured, second: Measured) -> float:
-        """A run without excitons is judged by its peaks alone, so they get the margin."""
-        margin = 1 if self._settings.excitons.count else MARGIN
+        """Return how far the test vectors move. A run without excitons has only its peaks, so they get the margin."""
+        margin = 1 if self._coverage.excitons else MARGIN
         return margin * self._comm.bcast(max(map(TestVectors.distance, self._test_vectors, first, second), default=0.0))
 
     def _measure(self, fits: dict[str, Fit]) -> Measured:
@@ -160,7 +190,7 @@ class PointSearch:
         return self._measured[key]
 
     def _hamiltonian(self, fits: dict[str, Fit]) -> Hamiltonian:
-        """Only one is held at a time."""
+        """Return the Hamiltonian of these fits. Only one is held at a time, to save memory."""
         if self._built is None or self._built[0] != _key(fits):
             self._drop()
             self._built = _key(fits), build(self._settings, self._trial, fits, self._comm)
@@ -172,7 +202,7 @@ class PointSearch:
 
     @staticmethod
     def _fewer(sizes: Sizes, factor: float) -> Sizes:
-        """A single point has only a second one to be compared with."""
+        """Return smaller sizes. A single point has only a second one to be compared with."""
         return {kind: int(size / factor) or size + 1 for kind, size in sizes.items()}
 
 

@@ -13,20 +13,21 @@ from parbse.solvers.adapter import as_operator
 from parbse.solvers.operator import Operator
 from parbse.units import HARTREE
 
-LOW_STATES = 10
+LOW_STATES = 10  # so many excitons are tested, even if fewer are wanted
 PEAKS = 4
-MARGIN = 2  # the Hamiltonian compared with has an error too, and the probes only resemble the true states
+MARGIN = 2  # the Hamiltonian compared with has an error too, and the test vectors only resemble the true states
 MIXTURE = 0.2
 KRYLOV_STEPS = 16
-ITERATIONS, RESIDUAL = 5, 0.02 / HARTREE  # probes need only be roughly right
+ITERATIONS = 5  # test vectors need only be roughly right
+RESIDUAL = 0.02 / HARTREE
 
 
 class TestedSpace(NamedTuple):
-    """A space, for how many spaces of excitons it stands, and its dipole if it is bright."""
+    """A space, the number of equal spaces of excitons that it stands for, and the dipoles that excite it."""
 
     space: Space
     copies: int
-    dipole: np.ndarray | None
+    dipoles: list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +40,25 @@ class TestVectors:
     energies: np.ndarray  # of both, in that order
 
     @classmethod
-    def of(cls, hamiltonian: Hamiltonian, tested: TestedSpace, bright: int) -> "TestVectors":
-        """So many `bright` spaces share the peaks."""
-        space, operator = tested.space, as_operator(hamiltonian.on(tested.space), coupled=False)
-        low_energies, low_sn = peak_energies, peaks_sn = (
-            np.zeros(0),
-            np.zeros((0, len(operator.diagonal)), operator.dtype),
-        )
+    def of(cls, hamiltonian: Hamiltonian, tested: TestedSpace, excitons: int, peaks: int) -> "TestVectors":
+        """Find this space's share of the lowest `excitons` of all spaces, and so many `peaks` for each dipole."""
+        space = tested.space
+        operator = as_operator(hamiltonian.on(space), coupled=False)
+        low_energies = np.zeros(0)
+        low_sn = np.zeros((0, len(operator.diagonal)), operator.dtype)
         if tested.copies:
-            count = min(LOW_STATES, 2 + LOW_STATES * space.dimension // hamiltonian.system.dimension)
+            count = min(excitons, 2 + excitons * space.dimension // hamiltonian.system.dimension)
             for states in islice(davidson.iterate(operator, count, RESIDUAL, None), ITERATIONS):
-                low_energies, low_sn = states.energies, states.x_sn
-        if tested.dipole is not None:
-            peak_energies, peaks_sn = _peaks(operator, tested.dipole, -(-PEAKS // bright))
-        return cls(space, low_sn.copy(), peaks_sn, np.concatenate([low_energies, peak_energies]))
+                low_energies = states.energies
+                low_sn = states.x_sn
+        found = [_peaks(operator, dipole, peaks) for dipole in tested.dipoles]
+        peaks_sn = np.vstack([low_sn[:0], *(vectors_sn for _, vectors_sn in found)])
+        return cls(space, low_sn.copy(), peaks_sn, np.concatenate([low_energies, *(each for each, _ in found)]))
 
     def measure(self, hamiltonian: Hamiltonian) -> np.ndarray:
-        """The Hamiltonian between the probes, with B folded in to second order."""
-        operator, vectors_sn = as_operator(hamiltonian.on(self.space)), np.vstack([self.low_sn, self.peaks_sn])
+        """Return the Hamiltonian between the test vectors, with B folded in to second order."""
+        operator = as_operator(hamiltonian.on(self.space))
+        vectors_sn = np.vstack([self.low_sn, self.peaks_sn])
         matrix = np.empty((len(vectors_sn),) * 2, operator.dtype)
         for index, vector in enumerate(hamiltonian.comm.monitor.track(list(vectors_sn))):
             matrix[index] = vectors_sn @ operator.resonant(vector).conj()
@@ -66,20 +68,21 @@ class TestVectors:
         return operator.total(matrix)
 
     def distance(self, first: np.ndarray, second: np.ndarray) -> float:
-        """The most that a low exciton or a peak moves between two measurements.
+        """Return the most that a low exciton or a peak moves between two measurements.
 
-        A level can stay put by chance, so a share of what the worst mixture of probes moves counts too.
+        A level can stay put by chance, so a share of what the worst mixture of vectors moves counts too.
         """
-        low, change = slice(0, len(self.low_sn)), first - second
+        low = slice(0, len(self.low_sn))
+        change = first - second
         moves = np.linalg.eigvalsh(first[low, low]) - np.linalg.eigvalsh(second[low, low])
         peaks = np.abs(np.diagonal(change)[low.stop :]).max(initial=0)
         return float(max(MARGIN * np.abs(moves).max(initial=0), peaks, MIXTURE * np.linalg.norm(change, 2)))
 
 
-def lowest(test_vectors: list[TestVectors], copies: list[int]) -> list[TestVectors]:
-    """Without the excitons that are not among the lowest of all spaces. Rough ones may be out of order."""
+def lowest(test_vectors: list[TestVectors], copies: list[int], excitons: int) -> list[TestVectors]:
+    """Drop the excitons that are not among the lowest of all spaces, with a margin, as rough ones may be misordered."""
     energies = [np.repeat(each.energies[: len(each.low_sn)], n) for each, n in zip(test_vectors, copies, strict=True)]
-    top = np.sort(np.concatenate(energies))[:LOW_STATES][-1] + RESIDUAL
+    top = np.sort(np.concatenate(energies))[:excitons].max(initial=0) + RESIDUAL
     counts = [np.count_nonzero(each.energies[: len(each.low_sn)] <= top) for each in test_vectors]
     return [
         replace(each, low_sn=each.low_sn[:count], energies=np.delete(each.energies, slice(count, len(each.low_sn))))
@@ -89,9 +92,11 @@ def lowest(test_vectors: list[TestVectors], copies: list[int]) -> list[TestVecto
 
 
 def _peaks(operator: Operator, dipole: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The strongest Ritz vectors in a small Krylov space of the dipole."""
+    """Return the strongest Ritz pairs in a small Krylov space of the dipole."""
     basis_bn = np.zeros((KRYLOV_STEPS, len(dipole)), operator.dtype)
-    projected, vector, size = np.zeros((KRYLOV_STEPS,) * 2, operator.dtype), dipole, 0
+    projected = np.zeros((KRYLOV_STEPS,) * 2, operator.dtype)
+    vector = dipole
+    size = 0
     while size < min(KRYLOV_STEPS, operator.rows.length):
         norm = np.sqrt(operator.dot(vector, vector))
         if operator.comm.from_root(lambda: norm < 1e-9):  # noqa: B023

@@ -6,7 +6,7 @@ import numpy as np
 
 from parbse.coulomb.bare import Coulomb
 from parbse.hamiltonian.spaces import Space, Spaces
-from parbse.output.polarisation import Components, Vector
+from parbse.output.polarisation import Components, Vector, unit
 from parbse.system.distributed import DistributedSystem
 
 
@@ -16,6 +16,12 @@ def default_directions(coulomb: Coulomb) -> tuple[str | tuple[float, ...], ...]:
         "xyz"[np.argmax(axis)] if axis.max() > 1 - 1e-6 else tuple((axis.round(5) + 0.0).tolist())
         for axis in (coulomb.axes if coulomb.dimension else np.eye(3))
     )
+
+
+def across_directions(coulomb: Coulomb) -> tuple[Vector, ...]:
+    """Return orthogonal directions across the vacuum of a sheet or a chain."""
+    share_x, axes_xx = np.linalg.eigh(coulomb.projector)
+    return tuple(unit(axis.round(6) + 0.0) for axis in axes_xx.T[share_x < 0.5])
 
 
 def components(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from parbse.accuracy.vectors import LOW_STATES
 from parbse.coulomb.bare import Coulomb
 from parbse.errors import InputError
 from parbse.hamiltonian.build import precision
@@ -83,7 +84,7 @@ def _resumed(pipeline: Pipeline, store: Store) -> tuple[files.Record, Path]:
     # A momentum's excitons do not depend on the rest of the path.
     physics = stage_digests(replace(request, momenta=np.zeros((1, 3))))["excitons"]
     digests = [digest([physics, wanted.count, wanted.residual, request.settings.kernel.long_range_exchange is False])]
-    if not correction_since(LAST_REVISION, pipeline):
+    if wanted.count <= LOW_STATES and not correction_since(LAST_REVISION, pipeline):  # no more were tested then
         released = released_fingerprints(request, [pipeline.system.interaction.lowered])
         digests += [digest([[each, wanted.count, wanted.residual], []]) for each in released]
     place = store.place(RECORD, digests)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from parbse.accuracy.coverage import Coverage
 from parbse.accuracy.cut_levels import CutLevelsMatter
 from parbse.accuracy.sizes import sizes_of
 from parbse.errors import InputError
@@ -65,6 +66,7 @@ class Job:
             comm.monitor.say(results.description(self.settings, self.system, comm.size))
             self._checkpoints = None if store.path is None else Checkpoints(pipeline, store, checkpoint)
             self.state = self._checkpoints.resume(checkpoint == CHECKPOINT) if self._checkpoints else State()
+        self._coverage = Coverage.wanted(self.settings, self.system)
         self._guesses: dict[Space, np.ndarray] = {}
         self._effort = results.Effort()
         self._progressed = False
@@ -94,13 +96,18 @@ class Job:
         settings = self.settings
         state = self.state
         # The memory is checked before any work, and again when the points are known.
-        check_memory(settings, self.system, sizes_of(state.fit.fits if state.fit else {}), self.comm)
+        stored = self._stored_fit
+        check_memory(settings, self.system, sizes_of(stored.fits if stored else {}), self.comm)
         self._bin_transitions()
-        if state.fit is not None:
-            hamiltonian = build(settings, self.system, state.fit.fits, self.comm)
+        if stored is not None:
+            hamiltonian = build(settings, self.system, stored.fits, self.comm)
         else:
-            fitted = fit_stage(settings, self.system, self._spaces, self._dipoles_xn, state.search, self._note_progress)
-            state.replace_fit(FitResult(fitted.fits, fitted.error))
+            if state.fit is not None:
+                self.comm.monitor.say("  the stored fit was not tested for all that is asked now, so it is made anew")
+            fitted = fit_stage(
+                settings, self.system, self._coverage, self._spaces, self._dipoles_xn, state.search, self._note_progress
+            )
+            state.replace_fit(FitResult(fitted.fits, fitted.error, self._coverage))
             self._guesses = fitted.guesses
             self._effort.matvecs += fitted.matvecs
             hamiltonian = fitted.hamiltonian
@@ -127,6 +134,12 @@ class Job:
         self.system = system
         self._spaces = Spaces(system, precision(self.settings), self.comm)
 
+    @property
+    def _stored_fit(self) -> FitResult | None:
+        """The state's fit, if its error estimate holds for all that is asked. Else it stays until it is replaced."""
+        fit = self.state.fit
+        return fit if fit is not None and fit.serves(self._coverage) else None
+
     @cached_property
     def _dipoles_xn(self) -> np.ndarray:
         return dipoles(self.system, self.comm)
@@ -138,7 +151,7 @@ class Job:
     def _solve_with_symmetry(self) -> DielectricFunction:
         """Solve with the point group, unless the stored fit was made without symmetry or cut levels forbid it."""
         plain = self.system
-        stored = self.state.fit
+        stored = self._stored_fit
         if stored is not None and not stored.uses_symmetry:
             return self._solve()
         symmetric, note = with_symmetry(plain, self.settings, self.comm)
@@ -157,6 +170,7 @@ class Job:
     def _solve(self) -> DielectricFunction:
         comm = self.comm
         wanted = self.settings.excitons
+        hamiltonian = None if self._stored_fit else self.hamiltonian()  # first, as a new fit voids what was solved
         spectrum = DielectricFunction(self.settings.spectrum, self.system, self.state.spectrum, comm.monitor)
         # With coupling, only the lowest state shows whether the Hamiltonian is positive definite.
         unproven = self.system.coupling and not self.state.spectrum.chains
@@ -167,7 +181,7 @@ class Job:
             if self.state.spectrum.finite_size is None:  # the first release did not store it
                 self._bin_transitions()
             return spectrum
-        hamiltonian = self.hamiltonian()
+        hamiltonian = hamiltonian or self.hamiltonian()
         if excitons_left:
             with comm.monitor.stage("excitons"):
                 solve_excitons(

@@ -7,30 +7,33 @@ from functools import partial
 import h5py
 import numpy as np
 
+from parbse.accuracy.coverage import Coverage
 from parbse.accuracy.search import Fitted, PointSearch, Progress
-from parbse.accuracy.vectors import TestedSpace
+from parbse.accuracy.vectors import LOW_STATES, TestedSpace
 from parbse.hamiltonian.build import precision
-from parbse.hamiltonian.dipoles import dipoles, direction_of
-from parbse.hamiltonian.spaces import Spaces
+from parbse.hamiltonian.dipoles import dipoles
+from parbse.hamiltonian.spaces import Space, Spaces
 from parbse.input.settings import Settings
 from parbse.isdf.fit import Fit
-from parbse.observables.directions import along, default_directions
-from parbse.output.polarisation import Components, Vector, unit
+from parbse.observables.directions import across_directions, along, components, default_directions
 from parbse.output.storage import read_fields, write_fields
 from parbse.system.distributed import DistributedSystem
 from parbse.workflow.resources import affords, check_memory
-
-GENERIC_POLARISATION: Vector = (0.64, 0.6, 0.48)
 
 
 @dataclass(frozen=True, eq=False)
 class FitResult:
     fits: dict[str, Fit]  # by the kind of band pair
     error: float  # Ha
+    coverage: Coverage  # of that error
 
     @property
     def uses_symmetry(self) -> bool:
         return any(fit.equivalent_rank for fit in self.fits.values())
+
+    def serves(self, wanted: Coverage) -> bool:
+        """Say whether the error estimate holds for what is wanted. Without a fit there is no error."""
+        return not self.fits or self.coverage.includes(wanted)
 
     def equals(self, other: "FitResult") -> bool:
         """Say whether two fits give the same Hamiltonian, to rounding."""
@@ -41,19 +44,26 @@ class FitResult:
         )
 
     def write(self, group: h5py.Group) -> None:
-        group.attrs["error_estimate"] = self.error
+        group.attrs.update(
+            error_estimate=self.error, tested_excitons=self.coverage.excitons, tested_across=self.coverage.across
+        )
         for kind, fit in self.fits.items():
             write_fields(group.create_group(kind), fit)
 
     @classmethod
     def read(cls, group: h5py.Group) -> "FitResult":
         fits = {kind: read_fields(member, Fit) for kind, member in group.items()}
-        return cls(fits, float(group.attrs["error_estimate"]))
+        # parbse 1.0 tested a fixed number of excitons if any were wanted, and never light across the vacuum.
+        released = LOW_STATES if len(group.file.get("excitons/energy", ())) else 0
+        excitons = int(group.attrs.get("tested_excitons", released))
+        coverage = Coverage(excitons, bool(group.attrs.get("tested_across", False)))
+        return cls(fits, float(group.attrs["error_estimate"]), coverage)
 
 
 def fit_stage(
     settings: Settings,
     system: DistributedSystem,
+    coverage: Coverage,
     spaces: Spaces,
     dipoles_xn: np.ndarray,
     progress: Progress,
@@ -64,26 +74,24 @@ def fit_stage(
 
     def tested(trial: DistributedSystem) -> list[TestedSpace]:
         if trial is system:
-            return _tested_spaces(settings, system, spaces, dipoles_xn)
-        return _tested_spaces(settings, trial, Spaces(trial, precision(settings), comm), dipoles(trial, comm))
+            return _tested_spaces(coverage, system, spaces, dipoles_xn)
+        return _tested_spaces(coverage, trial, Spaces(trial, precision(settings), comm), dipoles(trial, comm))
 
     require = partial(check_memory, settings, system, comm=comm)
-    search = PointSearch(settings, system, comm, partial(affords, settings, comm), require)
+    search = PointSearch(settings, system, coverage, comm, partial(affords, settings, comm), require)
     return search.run(tested, progress, after_iteration)
 
 
 def _tested_spaces(
-    settings: Settings, system: DistributedSystem, spaces: Spaces, dipoles_xn: np.ndarray
+    coverage: Coverage, system: DistributedSystem, spaces: Spaces, dipoles_xn: np.ndarray
 ) -> list[TestedSpace]:
     """Return the spaces that light excites, and if excitons are wanted, the dark ones too."""
-    directions = [unit(direction_of(system.momentum, system)) if system.momentum.any() else GENERIC_POLARISATION]
-    if system.representation is not None:
-        rotations = system.used_symmetry.cartesian(system.lattice)
-        usual = default_directions(system.interaction.coulomb)
-        directions = list(Components.cheapest(usual, False, rotations, rotations, []).solved)
-    bright = dict(along(direction, spaces, dipoles_xn) for direction in directions)
-    copies = dict.fromkeys(bright, 1)
-    if settings.excitons.count:
-        copies = {space: len(cosets) for space, cosets in spaces.all()}
-    tested = (TestedSpace(space, copies.get(space, 0), bright.get(space)) for space in copies | bright)
+    coulomb = system.interaction.coulomb
+    directions = default_directions(coulomb) + (across_directions(coulomb) if coverage.across else ())
+    bright: dict[Space, list[np.ndarray]] = {}
+    for direction in components(system, directions, tensor=False).solved:
+        space, dipole = along(direction, spaces, dipoles_xn)
+        bright.setdefault(space, []).append(dipole)
+    copies = {space: len(cosets) for space, cosets in spaces.all()} if coverage.excitons else dict.fromkeys(bright, 1)
+    tested = (TestedSpace(space, copies.get(space, 0), bright.get(space, [])) for space in {**copies, **bright})
     return [each for each in tested if each.space.dimension]
