@@ -8,7 +8,7 @@ from pathlib import Path
 
 @cache
 def cache_folder() -> Path | None:
-    """The first writable choice, or None. Code is loaded from it, so it must be the user's own."""
+    """Return the first writable folder, or None. Code is loaded from it, so it must be the user's own."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     fallback = Path(tempfile.gettempdir(), f"parbse-{os.getuid()}")
     for folder in (Path(os.environ.get("PARBSE_CACHE") or Path(home, "parbse")), fallback):

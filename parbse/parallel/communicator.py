@@ -22,32 +22,34 @@ MESSAGE_LIMIT = 2**30  # bytes in one MPI call, well inside a 32-bit count
 
 
 class Communicator:
-    """Collectives that cannot hang on an error.
+    """An MPI communicator whose collectives cannot hang on an error.
 
-    Each begins with a roll call. A rank that fails inside `together` answers the next roll call with
-    its exception, which is then raised on every rank.
+    Each collective begins with an error check. A rank that fails inside `together` reports its exception at the next
+    error check, and the exception is then raised on every rank.
     """
 
     def __init__(self, comm: MPI.Intracomm | None = None, stream: TextIO | None = None) -> None:
         self._join((MPI.COMM_WORLD if comm is None else comm).Dup())
         self.monitor = Monitor(stream if self.is_root else None)
         names = self._mpi.allgather(MPI.Get_processor_name())
-        self.host_r = np.unique(names, return_inverse=True)[1]  # of each rank
+        self.host_r = np.unique(names, return_inverse=True)[1]  # the number of each rank's host
         self.ranks_on_host = names.count(names[self.rank])  # ranks on this host, this one included
         self.first_on_host = names.index(names[self.rank]) == self.rank
         # Blocking and non-blocking collectives do not match, so all ranks must make the same choice.
-        self._crowded = any(self._mpi.allgather(self.ranks_on_host > (os.cpu_count() or 1)))
-        self._error_check, self._parts = (
-            ErrorCheck(self._mpi, self.monitor, self._crowded),
-            dict[tuple[int, ...], Communicator](),
-        )
+        self._oversubscribed = any(self._mpi.allgather(self.ranks_on_host > (os.cpu_count() or 1)))
+        self._error_check = ErrorCheck(self._mpi, self.monitor, self._oversubscribed)
+        self._parts: dict[tuple[int, ...], Communicator] = {}
 
     def close(self) -> None:
+        """Free this communicator and those that were split from it."""
         for comm in (*self._parts.values(), self):
             comm._mpi.Free()
 
     def split(self, label_r: np.ndarray, order_r: np.ndarray) -> "Communicator":
-        """The ranks with this one's label. They keep the whole team's roll call, so all parts must act in step."""
+        """Return the communicator of the ranks that have this rank's label, sorted by `order_r`.
+
+        It shares the error check of the whole job, so all parts must call their collectives in step.
+        """
         if (key := (*label_r.tolist(), *order_r.tolist())) not in self._parts:
             self.check_errors()
             self._parts[key] = part = copy(self)
@@ -67,7 +69,7 @@ class Communicator:
 
     @contextmanager
     def stopping_on(self, *numbers: signal.Signals) -> Iterator[None]:
-        """These signals, to any rank, raise `Interrupted` on all at their next collective."""
+        """Make these signals, sent to any rank, raise `Interrupted` on all ranks at their next collective."""
 
         def note(*_: Any) -> None:
             self._error_check.signalled = True
@@ -90,11 +92,12 @@ class Communicator:
         self._error_check()
 
     def bcast(self, value: T, source: int = 0) -> T:
-        """One rank's value, on every rank."""
+        """Return the value of rank `source` on every rank."""
         if self.size == 1:
             self.check_errors()
             return value
-        data = np.frombuffer(pickle.dumps(value) if (own := self.rank == source) else b"", np.uint8)
+        own = self.rank == source
+        data = np.frombuffer(pickle.dumps(value) if own else b"", np.uint8)
         length = self.bcast_array(np.array([data.size]), source)
         data = self.bcast_array(data.copy() if own else np.empty(length[0], np.uint8), source)
         return value if own else pickle.loads(data.data)
@@ -105,7 +108,7 @@ class Communicator:
         return self.bcast(result)
 
     def allgather(self, value: T) -> list[T]:
-        """Every rank's small value, on every rank."""
+        """Return the list of all ranks' values, which should be small."""
         self.check_errors()
         if self.size == 1:
             return [value]
@@ -118,7 +121,7 @@ class Communicator:
         return [pickle.loads(piece.data) for piece in np.split(joined, np.cumsum(lengths)[:-1])]
 
     def maxloc(self, value: float) -> tuple[float, int]:
-        """The largest of the ranks' values, and the first rank that has it."""
+        """Return the largest of the ranks' values, and the first rank that has it."""
         self.check_errors()
         if self.size == 1:
             return value, 0
@@ -130,7 +133,8 @@ class Communicator:
         """Overwrite a contiguous array with that of one rank."""
         for piece in self._pieces(array):
             self._collective(self._mpi.Bcast, self._mpi.Ibcast, piece, source)
-        self._count(array.nbytes * (self.rank == source))
+        if self.rank == source:
+            self._count(array.nbytes)
         return array
 
     def allreduce(self, array: np.ndarray) -> np.ndarray:
@@ -141,11 +145,12 @@ class Communicator:
         return array
 
     def reduce(self, array: np.ndarray, target: int) -> np.ndarray:
-        """Like `allreduce`, but only one rank's array holds the result."""
+        """Sum a contiguous array over ranks, in place on rank `target` alone."""
         for piece in self._pieces(array):
             buffers = (MPI.IN_PLACE, piece) if self.rank == target else (piece, None)
             self._collective(self._mpi.Reduce, self._mpi.Ireduce, *buffers, MPI.SUM, target)
-        self._count(array.nbytes * (self.rank != target))
+        if self.rank != target:
+            self._count(array.nbytes)
         return array
 
     def alltoallv(self, outgoing: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -172,16 +177,16 @@ class Communicator:
         return incoming
 
     def gatherv(self, array: np.ndarray) -> np.ndarray:
-        """The ranks' arrays joined along their first axis on rank 0. The others get no rows."""
+        """Return the ranks' arrays joined along their first axis on rank 0, and no rows on the other ranks."""
         return np.concatenate(self.alltoallv([array] + [array[:0]] * (self.size - 1)))
 
     def allgatherv(self, array: np.ndarray) -> np.ndarray:
-        """As `gatherv`, on every rank."""
+        """Return the ranks' arrays joined along their first axis, on every rank."""
         pieces = self.alltoallv([array] * self.size)
         return np.concatenate(pieces) if self.size > 1 else pieces[0]
 
     def reduce_scatter(self, array: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
-        """This rank's run of the sum, if the first axis is cut into one run for each rank."""
+        """Sum an array over ranks, cut its first axis into blocks of these lengths, and return this rank's block."""
         first, *others = self.alltoallv(np.split(array, np.cumsum(lengths)[:-1]))
         return sum(others, first)
 
@@ -192,6 +197,7 @@ class Communicator:
         self.is_root = self.rank == 0
 
     def _pieces(self, array: np.ndarray) -> list[np.ndarray]:
+        """Check for errors, and return the pieces in which an array is sent. A single rank sends none."""
         pieces = _split(array)
         self.check_errors()
         return pieces if self.size > 1 else []
@@ -201,8 +207,9 @@ class Communicator:
             self.monitor.cost.bytes_sent += nbytes
 
     def _collective(self, blocking: Callable[..., None], started: Callable[..., Any], *args: Any) -> None:
+        """Run a collective: its blocking form, or on oversubscribed hosts the form that lets a waiting rank sleep."""
         self.monitor.cost.messages += 1
-        if self._crowded:
+        if self._oversubscribed:
             self._error_check.finish([started(*args)])
         else:
             with self.monitor.waiting:
@@ -210,7 +217,7 @@ class Communicator:
 
 
 def _split(array: np.ndarray) -> list[np.ndarray]:
-    """Views of a contiguous array, each small enough for one MPI call."""
+    """Return views of a contiguous array, each small enough for one MPI call."""
     if not array.flags.c_contiguous:
         raise ValueError("MPI buffers must be contiguous")
     flat = array.reshape(-1)

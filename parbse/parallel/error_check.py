@@ -1,4 +1,4 @@
-"""The meeting of all ranks that opens every collective, at which one that has failed or was signalled says so."""
+"""The error check that opens every collective, at which a rank that failed or got a signal tells the others."""
 
 import itertools
 import os
@@ -12,22 +12,31 @@ from parbse.errors import Interrupted, ParbseError
 from parbse.parallel.monitor import Monitor
 
 _FINE, _SIGNALLED, _FAILED = range(3)
-EAGER_POLLS, NAP = 30, 2e-4  # seconds
+EAGER_POLLS = 30  # polls before an oversubscribed rank starts to sleep
+SLEEP = 2e-4  # seconds between later polls
 
 
 class ErrorCheck:
-    def __init__(self, comm: MPI.Intracomm, monitor: Monitor, crowded: bool) -> None:
-        """A `crowded` job has more ranks than cores on some host."""
-        self._mpi, self._monitor, self._alone, self._crowded = comm, monitor, comm.size == 1, crowded
+    """A reduction of every rank's status, after which all ranks go on or all raise the same exception."""
+
+    def __init__(self, comm: MPI.Intracomm, monitor: Monitor, oversubscribed: bool) -> None:
+        """Set up the check. A job is `oversubscribed` if some host has more ranks than cores."""
+        self._mpi = comm
+        self._monitor = monitor
+        self._alone = comm.size == 1
+        self._oversubscribed = oversubscribed
         self._status = np.zeros(1, int)
         self._shared_error: BaseException | None = None
         self.signalled = False  # set by a signal handler
 
     def __call__(self, error: BaseException | None = None, heed_signal: bool = True) -> None:
-        """Raises on all ranks what any of them has to tell."""
+        """Raise on all ranks if any of them passes an `error` or has got a signal."""
         # Ranks get their signals at slightly different times, and the late ones must not disturb the saving.
         heed_signal &= not isinstance(self._shared_error, Interrupted)
-        self._status[0] = _FAILED if error is not None else _SIGNALLED if self.signalled and heed_signal else _FINE
+        if error is not None:
+            self._status[0] = _FAILED
+        else:
+            self._status[0] = _SIGNALLED if self.signalled and heed_signal else _FINE
         if not self._alone:
             self._monitor.cost.messages += 1
             self.finish([self._mpi.Iallreduce(MPI.IN_PLACE, self._status, MPI.MAX)])
@@ -43,33 +52,37 @@ class ErrorCheck:
         raise self._shared_error
 
     def finish(self, requests: list[MPI.Request]) -> None:
-        """MPI's own wait spins, which starves ranks that share a core."""
+        """Wait for the requests by polling, since MPI's own wait spins and starves ranks that share a core."""
         if not MPI.Request.Testall(requests):
             with self._monitor.waiting:
                 for polls in itertools.count():
-                    time.sleep(NAP) if self._crowded and polls > EAGER_POLLS else os.sched_yield()
+                    if self._oversubscribed and polls > EAGER_POLLS:
+                        time.sleep(SLEEP)
+                    else:
+                        os.sched_yield()
                     if MPI.Request.Testall(requests):
                         break
 
     def agreed_error(self, error: BaseException) -> BaseException:
-        """Tell the others of an error, and stay until all have cleaned up.
+        """Report an error to the other ranks, wait until all have cleaned up, and return the error that all raise.
 
         A launcher may kill the job when one rank leaves, while others are still writing the checkpoint.
         """
-        untold = None if error is self._shared_error else error
+        unreported = None if error is self._shared_error else error
         while not self._alone:
             try:
-                self(untold, heed_signal=False)
+                self(unreported, heed_signal=False)
                 break
             except BaseException as shared:
                 if shared is not self._shared_error:
                     raise
-                error, untold = shared, None
+                error = shared
+                unreported = None
         return error
 
 
 def _portable(error: BaseException, rank: int) -> BaseException:
-    """The exception in a form that survives pickling, with its traceback if it is a fault of ours."""
+    """Return the exception in a form that survives pickling, with its traceback if it is a bug in parbse."""
     if isinstance(error, ParbseError | OSError | KeyboardInterrupt):
         return error
     if isinstance(error, MemoryError):

@@ -10,7 +10,7 @@ import h5py
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    """For reading, which needs no lock; many cluster file systems refuse one."""
+    """Open a file for reading without a lock, which many cluster file systems refuse."""
     try:
         return h5py.File(path, "r", locking=False)
     except OSError as error:
@@ -21,7 +21,7 @@ def open_hdf5(path: Path) -> h5py.File:
 
 @contextmanager
 def atomically(*paths: Path) -> Iterator[list[Path]]:
-    """Temporary names to write to. Only when all are written and on disk do they replace `paths`."""
+    """Yield temporary names to write to, and move them onto `paths` once all are written and on disk."""
     drafts = [path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.draft") for path in paths]
     try:
         yield drafts

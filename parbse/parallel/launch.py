@@ -18,6 +18,7 @@ _INTERACTIVE_STEP = "4294967290"  # the number of salloc's own shell
 
 
 def threads_are_chosen() -> bool:
+    """Return whether the environment sets the number of BLAS threads."""
     return any(os.environ.get(name) for name in THREAD_VARIABLES)
 
 
@@ -28,8 +29,9 @@ def default_to_one_thread() -> None:
 
 
 def launched(environment: Mapping[str, str] = os.environ) -> tuple[int, int]:
-    """How many processes the launcher started, and which of them this is."""
-    for size, rank in _LAUNCHERS[: -1 if _in_interactive_shell(environment) else None]:
+    """Return how many processes the launcher started, and which of them this is."""
+    launchers = _LAUNCHERS[:-1] if _in_interactive_shell(environment) else _LAUNCHERS
+    for size, rank in launchers:
         if environment.get(size, "").isdigit() and environment.get(rank, "").isdigit():
             return int(environment[size]), int(environment[rank])
     return 1, 0
@@ -47,7 +49,7 @@ def check_launcher(world_size: int) -> None:
 
 
 def _in_interactive_shell(environment: Mapping[str, str]) -> bool:
-    """A shell from `srun --pty` is one task, whatever its step has.
+    """Return whether this is the shell of `srun --pty`, which is one task however many its step has.
 
     Steps started from it inherit its variables, but not its terminal.
     """

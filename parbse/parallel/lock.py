@@ -14,10 +14,13 @@ PATIENCE = 2.0  # seconds; a job that was just killed may still be going down
 
 
 def lock(descriptor: int, folder: Path, warn: Callable[[str], None]) -> None:
-    """Take both kinds: flock does not reach other hosts on GPFS, and a POSIX lock lets its own process in."""
+    """Lock an open file, or refuse to run if another job holds it.
+
+    Both kinds of lock are taken: flock does not reach other hosts on GPFS, and a POSIX lock lets its own process in.
+    """
 
     def take(kind: Callable[[int, int], object], name: str) -> bool:
-        """False if somebody holds it."""
+        """Try one kind of lock, and return False if another process holds it."""
         try:
             kind(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except (BlockingIOError, PermissionError):

@@ -14,13 +14,14 @@ UNTOUCHED = 350e6  # address space that the compiler and BLAS will map but hardl
 
 
 def size_text(size: float) -> str:
+    """Format a number of bytes in MB, GB or TB."""
     if size < 1e9:
         return f"{size / 1e6:.0f} MB"
     return f"{size / 1e9:.1f} GB" if size < 1e13 else f"{size / 1e12:.3g} TB"
 
 
 def _field(path: str | Path, name: str) -> float:
-    """A size in bytes from a file of the kernel's; NaN if there is none."""
+    """Return a size in bytes from a file of the kernel's, or NaN if it has no such field."""
     try:
         match = re.search(rf"^{name}:?\s*(\d+)( kB)?$", Path(path).read_text(), re.MULTILINE)
     except OSError:
@@ -29,6 +30,7 @@ def _field(path: str | Path, name: str) -> float:
 
 
 def peak_memory() -> float:
+    """Return the most bytes that this process has had resident."""
     # Unlike ru_maxrss, VmHWM does not inherit the peak of the process that started this one.
     peak = _field("/proc/self/status", "VmHWM")
     usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
@@ -36,12 +38,13 @@ def peak_memory() -> float:
 
 
 def resident_memory() -> float:
+    """Return the bytes that this process has resident at the moment."""
     resident = _field("/proc/self/status", "VmRSS")
     return peak_memory() if math.isnan(resident) else resident
 
 
-def headroom(neighbours: int) -> tuple[float, str, bool]:
-    """The bytes that this rank may still take, what limits them, and whether its host's ranks share that."""
+def headroom(ranks_on_host: int) -> tuple[float, str, bool]:
+    """Return the bytes that this rank may still take, the limit's name, and whether the host's ranks share it."""
     limits = [(math.inf, "nothing", False)]
     reserved = 0 if "numba" in sys.modules else UNTOUCHED
     for kind, used, name in (
@@ -50,17 +53,17 @@ def headroom(neighbours: int) -> tuple[float, str, bool]:
     ):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             limits.append((limit - _field("/proc/self/status", used) - reserved, name, False))
-    limits.append((_field("/proc/meminfo", "MemAvailable") / neighbours, "the host's free memory", True))
-    limits += [(free / neighbours, "the job's control group", True) for free in _free_in_control_groups()]
-    limits.append((_slurm_size("SLURM_MEM_PER_NODE") / neighbours - resident_memory(), "SLURM's --mem", True))
-    cpus = _slurm_count("SLURM_CPUS_ON_NODE") / neighbours or _slurm_count("SLURM_CPUS_PER_TASK") or 1
+    limits.append((_field("/proc/meminfo", "MemAvailable") / ranks_on_host, "the host's free memory", True))
+    limits += [(free / ranks_on_host, "the job's control group", True) for free in _free_in_control_groups()]
+    limits.append((_slurm_size("SLURM_MEM_PER_NODE") / ranks_on_host - resident_memory(), "SLURM's --mem", True))
+    cpus = _slurm_count("SLURM_CPUS_ON_NODE") / ranks_on_host or _slurm_count("SLURM_CPUS_PER_TASK") or 1
     limits.append((_slurm_size("SLURM_MEM_PER_CPU") * cpus - resident_memory(), "SLURM's --mem-per-cpu", True))
     return min(limit for limit in limits if not math.isnan(limit[0]))
 
 
-def require(size: float, what: str, remedy: str, neighbours: int = 1) -> None:
-    """Refuse, before it is made, something that cannot fit. `neighbours` ranks on this host would each make it."""
-    if size > SMALL and not size <= (room := headroom(neighbours))[0]:
+def require(size: float, what: str, remedy: str, ranks_on_host: int = 1) -> None:
+    """Refuse `what` before it is allocated, if `size` bytes do not fit on each of a host's ranks."""
+    if size > SMALL and not size <= (room := headroom(ranks_on_host))[0]:
         raise InputError(
             f"{what} would need {size_text(size)} of memory, but {room[1]} allows "
             f"{size_text(max(room[0], 0))}. {remedy}"
@@ -68,7 +71,7 @@ def require(size: float, what: str, remedy: str, neighbours: int = 1) -> None:
 
 
 def _slurm_size(name: str) -> float:
-    """Bytes, from megabytes or a size such as 64G. NaN if it is unset, unreadable, or 0, which stands for all."""
+    """Return the bytes of a variable in megabytes or like 64G, or NaN if it is unset, unreadable or 0 (no limit)."""
     match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([KMGT]?)(?:I?B)?\s*", os.environ.get(name, "").upper())
     return (float(match[1]) * 1024 ** (1 + "KMGT".index(match[2] or "M")) if match else 0) or math.nan
 
@@ -79,6 +82,7 @@ def _slurm_count(name: str) -> int:
 
 
 def _free_in_control_groups() -> list[float]:
+    """Return the free bytes of this process's memory control group and of each group above it."""
     try:
         memberships = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
     except OSError:

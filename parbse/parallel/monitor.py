@@ -11,13 +11,15 @@ T = TypeVar("T")
 
 BAR_WIDTH = 28
 BAR_INTERVAL = 0.2  # seconds between updates on a terminal
-LINE_INTERVAL = 10.0  # and in a log file
+LINE_INTERVAL = 10.0  # seconds between lines in a log file
 
 
 @dataclass
 class Cost:
+    """What one rank has spent in one stage."""
+
     seconds: float = 0.0
-    busy_seconds: float = 0.0  # of the processor, without the waits for other ranks
+    busy_seconds: float = 0.0  # processor time, without the waits for other ranks
     products: int = 0  # with A or B
     flops: float = 0.0
     bytes_sent: int = 0
@@ -25,7 +27,7 @@ class Cost:
 
 
 class _Stopwatch:
-    """Adds up the processor's time inside it."""
+    """A context manager that adds up the processor time spent inside it."""
 
     seconds = 0.0
 
@@ -37,13 +39,14 @@ class _Stopwatch:
 
 
 def duration(seconds: float) -> str:
+    """Format a time in seconds, minutes or hours."""
     if seconds < 100:
         return f"{seconds:.1f} s"
     return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 class Monitor:
-    """Writes to `stream`, or nowhere if that is None, as it is on every rank but 0."""
+    """A rank's messages and costs. Messages go to `stream`, which is None on every rank but 0."""
 
     def __init__(self, stream: TextIO | None = None) -> None:
         self.costs: dict[str, Cost] = defaultdict(Cost)
@@ -54,7 +57,8 @@ class Monitor:
         self._bar_shown = False
         self._stage = "other"
         self._charged = self._began = self._shown = time.perf_counter()
-        self.waiting, self._busy = _Stopwatch(), time.process_time()
+        self.waiting = _Stopwatch()
+        self._busy = time.process_time()
 
     @property
     def cost(self) -> Cost:
@@ -62,14 +66,16 @@ class Monitor:
         return self.costs[self._stage]
 
     def restart(self) -> None:
-        """For the next job of a series, which does not print the same warnings again."""
+        """Clear the costs and warnings for the next job of a series. No warning is printed twice."""
         self._switch(self._stage)
-        self.costs, self.warnings = defaultdict(Cost), []
+        self.costs = defaultdict(Cost)
+        self.warnings = []
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Charge what happens inside to `name`. An inner stage's time is not charged to the outer one."""
-        outer, began = self._stage, self._began
+        outer = self._stage
+        began = self._began
         self._switch(name)
         self._began = self._charged
         try:
@@ -80,11 +86,13 @@ class Monitor:
             self._clear_bar()
 
     def say(self, message: str) -> None:
+        """Print a line."""
         if self._stream is not None:
             self._clear_bar()
             print(message, file=self._stream, flush=True)
 
     def warn(self, message: str) -> None:
+        """Record a warning for the summary, and print it the first time."""
         if message not in self.warnings:
             self.warnings.append(message)
         if message not in self._warned:
@@ -114,10 +122,14 @@ class Monitor:
             yield item
 
     def _switch(self, name: str) -> None:
-        now, busy = time.perf_counter(), time.process_time() - self.waiting.seconds
+        """Charge the time since the last switch to the current stage, and enter stage `name`."""
+        now = time.perf_counter()
+        busy = time.process_time() - self.waiting.seconds
         self.cost.seconds += now - self._charged
         self.cost.busy_seconds += busy - self._busy
-        self._stage, self._charged, self._busy = name, now, busy
+        self._stage = name
+        self._charged = now
+        self._busy = busy
 
     def _clear_bar(self) -> None:
         if self._bar_shown:

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 
 def block(count: int, parts: int, index: int) -> range:
-    """Part `index` of `count` items cut into `parts` runs whose lengths differ by at most one."""
+    """Cut `count` items into `parts` blocks whose lengths differ by at most one, and return block `index`."""
     return range(count * index // parts, count * (index + 1) // parts)
 
 
 def rounds(count: int, parts: int, index: int, chunk: int) -> list[slice]:
-    """One part's items in chunks. Every part gets equally many, so collectives between them match."""
+    """Return block `index` in chunks. Every block gets equally many chunks, so collectives between them match."""
     mine = block(count, parts, index)
     longest = -(-count // parts)
     starts = range(mine.start, mine.start + longest, chunk)
@@ -17,12 +17,12 @@ def rounds(count: int, parts: int, index: int, chunk: int) -> list[slice]:
 
 
 def chunks(count: int, chunk: int) -> Iterator[slice]:
-    """`count` items in runs of at most `chunk`."""
+    """Cut `count` items into consecutive slices of at most `chunk`."""
     return (slice(start, min(start + chunk, count)) for start in range(0, count, chunk))
 
 
 def tiles(rows: int, columns: int, ranks: int) -> list[tuple[range, range]]:
-    """Each rank's rows and columns on the 2D process grid whose busiest rank does least.
+    """Return each rank's rows and columns on the 2D process grid whose busiest rank does least.
 
     A row carries work of its own, about that of two columns. Ranks beyond the grid get nothing.
     """

@@ -1,6 +1,6 @@
 """The ranks as a grid of tiles by slabs. A tile is a block of the pairs of points, and a slab a set of k-points.
 
-The ranks of one tile are a crew. They are on one host and share memory, so the FFT's transposes need no messages.
+The ranks of one tile are a shared-memory group. They are on one host, so the FFT's transposes need no messages.
 """
 
 import math
@@ -14,11 +14,13 @@ import numpy as np
 from parbse.errors import InputError
 from parbse.parallel.communicator import Communicator
 
-FEW_RANKS, SMALL_GRID = 4, 2**16
+# A job with at most so many ranks and k-points counts as small.
+FEW_RANKS = 4
+SMALL_GRID = 2**16
 
 
 class ProcessGrid:
-    """All ranks make it together."""
+    """This rank's place in the grid, and the communicators of its tile and its slab. All ranks make it together."""
 
     def __init__(self, comm: Communicator, kpoints: int) -> None:
         self.comm = comm
@@ -27,22 +29,30 @@ class ProcessGrid:
             self._arrange(1)
 
     def shared_zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        """One array for each crew."""
+        """Return an array of zeros that all ranks of this shared-memory group see."""
         count = math.prod(shape)
         if (memory := self._mapped(count * dtype.itemsize)) is None:
             raise InputError("the ranks of a host could not share memory. Free some, or set PARBSE_CREW=1.")
         return np.frombuffer(memory, dtype, count).reshape(shape)
 
     def _arrange(self, slabs: int) -> None:
-        self.slabs, self.tiles = slabs, self.comm.size // slabs
+        """Form shared-memory groups of `slabs` ranks, each within one host."""
+        self.slabs = slabs
+        self.tiles = self.comm.size // slabs
         self.tile_r, self.slab_r = np.divmod(np.argsort(np.argsort(self.comm.host_r, kind="stable")), slabs)
-        self.shared = self.comm.split(self.tile_r, self.slab_r)
+        self.shared = self.comm.split(self.tile_r, self.slab_r)  # the ranks with the same tile
         self.across = self.comm.split(self.slab_r, self.tile_r)  # the ranks with the same slab
-        self.tile, self.slab = self.across.rank, self.shared.rank
+        self.tile = self.across.rank
+        self.slab = self.shared.rank
 
     def _mapped(self, size: int) -> mmap.mmap | None:
-        """None on all ranks if any fails. Unlike an MPI window this ends with its last array, and needs no /dev/shm."""
-        memory, name, path = None, self.shared.bcast(uuid.uuid4().hex), ""
+        """Map `size` bytes into all ranks of each group, or return None on all ranks if any of them fails.
+
+        Unlike an MPI window, the mapping ends with its last array and needs no /dev/shm.
+        """
+        memory = None
+        name = self.shared.bcast(uuid.uuid4().hex)
+        path = ""
         with ExitStack() as stack:
             if self.shared.is_root and hasattr(os, "memfd_create"):
                 with suppress(OSError):
@@ -58,12 +68,14 @@ class ProcessGrid:
 
 
 def shared_group_size(ranks_on_hosts: list[int], kpoints: int) -> int:
-    """The largest that divides the ranks of every host, up to $PARBSE_CREW.
+    """Return the largest size of a shared-memory group that divides the ranks of every host, up to $PARBSE_CREW.
 
-    A small job has tiles enough, and its FFTs run in cache. To pass them between cores can cost as much as to do them.
+    A small job gets groups of one. It has tiles enough, and its FFTs run in cache, where passing them between cores can
+    cost as much as doing them.
     """
     small = sum(ranks_on_hosts) <= FEW_RANKS and kpoints <= SMALL_GRID
-    common, most = math.gcd(*ranks_on_hosts), os.environ.get("PARBSE_CREW") or ("1" if small else "1000000")
+    common = math.gcd(*ranks_on_hosts)
+    most = os.environ.get("PARBSE_CREW") or ("1" if small else "1000000")
     if not most.isdecimal() or not int(most):
         raise InputError(f"PARBSE_CREW is {most!r}. Set it to a positive number of ranks, or unset it.")
     return max(size for size in range(1, min(common, int(most)) + 1) if common % size == 0)
