@@ -19,29 +19,32 @@ from parbse.states.products import densities, pair_densities
 from parbse.system.distributed import DistributedSystem
 
 KINDS = ("vv", "cc", "vc", "exchange")  # the last pairs v and c as an exciton does
-MIXTURES = 3  # of the bands on each side of a product
+MIXTURES = 3  # random combinations of the bands on each side of a product
 ROWS_PER_POINT = 6  # complex rows for each point that the sample is to support
-REPEATS = 4  # of the images of a row that say about the same
+DEPENDENT_IMAGES = 4  # the images of a row under symmetry are nearly dependent in sets of about so many
 FEWEST_SAMPLES = 32
-ORBITS, ENOUGH = 100, 2000  # candidates; the points of one orbit offer less choice than as many free ones
+# The points of an orbit offer less choice than as many free ones, so symmetry calls for more candidates.
+CANDIDATES_PER_OPERATION = 100
+ENOUGH_CANDIDATES = 2000
 TEST_POINTS = 192
 DENSITY_SAMPLES = 8
-REDRAWS = 20
+REDRAWS = 20  # attempts to find a k for which k - q lies in a patch too
 EXHAUSTED = 1e-14  # a point with less than this share of its variance unexplained adds only rounding
 FEWEST_CANDIDATES = 96  # for a rank that has any
-ROWS_AT_ONCE = 1024  # complex ones, on each rank
+ROWS_AT_ONCE = 1024  # complex rows that a rank holds
 SMALL_Q = 0.05  # q is drawn with weight 1 / (q² + SMALL_Q q_max²), because small q dominates W
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Targets t are the Hartley components Re Z(G) - Im Z(G) for `vectors_gx`, then the test points.
+    """The second moments of the sampled products, between candidate points and targets.
 
-    Of all candidates c, each rank has the rows of some whole orbits, i.
+    The targets t are the Hartley components Re Z(G) - Im Z(G) for `vectors_gx`, followed by the test points. Of all
+    candidates c, each rank has the rows i of some whole orbits.
     """
 
     candidates_c: np.ndarray  # indices into the mesh
-    mine_i: np.ndarray  # indices into the candidates
+    local_i: np.ndarray  # indices into the candidates
     gram_ic: np.ndarray
     cross_it: np.ndarray
     power_t: np.ndarray
@@ -53,16 +56,21 @@ class Moments:
 
     @cached_property
     def variance_i(self) -> np.ndarray:
-        """With a floor, where the orbitals vanish. All ranks ask together."""
-        variance_i = self.gram_ic[np.arange(len(self.mine_i)), self.mine_i]
+        """The variance at this rank's candidates, with a floor where the orbitals vanish. All ranks ask together."""
+        variance_i = self.gram_ic[np.arange(len(self.local_i)), self.local_i]
         return np.maximum(variance_i, EXHAUSTED * self.comm.maxloc(variance_i.max(initial=0))[0])
 
 
 class Sampler:
+    """The source of seeded samples of one kind of pair product. All ranks use it together."""
+
     def __init__(self, system: DistributedSystem, kind: str, seed: int, comm: Communicator) -> None:
-        self._system, self._kind, self._comm = system, kind, comm
+        self._system = system
+        self._kind = kind
+        self._comm = comm
         self._seed = (seed, KINDS.index(kind))
-        v, c = system.window.v, system.window.c
+        v = system.window.v
+        c = system.window.c
         self._bands = {"vv": (v, v), "cc": (c, c)}.get(kind, (c, v))
         vectors = system.interaction.exchange_vectors if kind == "exchange" else system.interaction.vectors
         self._symmetry = system.used_symmetry
@@ -75,7 +83,8 @@ class Sampler:
     @cached_property
     def density_r(self) -> np.ndarray:
         """The typical size of a product at each point of the mesh."""
-        orbitals, comm = self._system.orbitals, self._comm
+        orbitals = self._system.orbitals
+        comm = self._comm
         ks = self._random(0).integers(self._system.grid.size, size=DENSITY_SAMPLES)
         density_br = np.zeros((2, orbitals.mesh.size))
         for sample in block(len(ks), comm.size, comm.rank):
@@ -84,26 +93,35 @@ class Sampler:
         return np.sqrt(comm.allreduce(density_br).prod(axis=0))
 
     def candidates(self, count: int) -> np.ndarray:
-        """Points of the mesh drawn without replacement, more of them where the orbitals are; in whole orbits."""
+        """Draw at least `count` points of the mesh in whole orbits, favouring those where the orbitals are large."""
         key_r = np.sqrt(self.density_r) / self._random(1).exponential(size=len(self.density_r))
-        return self._closed(np.argsort(-key_r), max(count, min(ORBITS * (len(self._symmetry.rotations) - 1), ENOUGH)))
+        return self._closed(
+            np.argsort(-key_r),
+            max(count, min(CANDIDATES_PER_OPERATION * (len(self._symmetry.rotations) - 1), ENOUGH_CANDIDATES)),
+        )
 
     def moments(self, candidates_c: np.ndarray, capacity: int, sketch_rows: int = 0) -> Moments:
-        """Moments good for fits of up to `capacity` points."""
-        mesh, comm = self._system.orbitals.mesh, self._comm
+        """Return the moments of a sample that supports fits of up to `capacity` points."""
+        mesh = self._system.orbitals.mesh
+        comm = self._comm
         rows_each = np.prod([min(MIXTURES, bands.stop - bands.start) for bands in self._bands])
-        count, order = -(-ROWS_PER_POINT * capacity // rows_each), len(self._symmetry.rotations)
-        if order > REPEATS:  # each row stands for its images, of which some say the same
-            count = max(math.ceil(count * REPEATS / order), min(count, FEWEST_SAMPLES))
+        count = -(-ROWS_PER_POINT * capacity // rows_each)
+        order = len(self._symmetry.rotations)
+        if order > DEPENDENT_IMAGES:  # each row stands for its images, of which some are dependent
+            count = max(math.ceil(count * DEPENDENT_IMAGES / order), min(count, FEWEST_SAMPLES))
         k_s, q_sx, strength_g = self._draw(count)
         tests = self._closed(self._random(3).permutation(mesh.size), TEST_POINTS)
         image_sc = np.searchsorted(candidates_c, mesh.images(self._symmetry, candidates_c))
-        held_r, size, targets = _dealt(image_sc, comm.size), len(candidates_c), len(self._vectors_gx) + len(tests)
-        mine_i = held_r[comm.rank] if comm.rank < len(held_r) else held_r[0][:0]
-        gram_ic, cross_it = np.zeros((len(mine_i), size)), np.zeros((len(mine_i), targets))
-        power_t, sketch_sc = np.zeros(targets), np.zeros((sketch_rows, size))
+        held_r = _distributed(image_sc, comm.size)
+        size = len(candidates_c)
+        targets = len(self._vectors_gx) + len(tests)
+        local_i = held_r[comm.rank] if comm.rank < len(held_r) else held_r[0][:0]
+        gram_ic = np.zeros((len(local_i), size))
+        cross_it = np.zeros((len(local_i), targets))
+        power_t = np.zeros(targets)
+        sketch_sc = np.zeros((sketch_rows, size))
 
-        # In this order a rank's samples share stored k-points.
+        # Sorted by their stored k-point, a rank's samples reuse the orbitals that it has read.
         order_s = np.argsort(self._system.orbitals.unfolding.parent[k_s], kind="stable")
         for part in comm.monitor.track(rounds(count, comm.size, comm.rank, ROWS_AT_ONCE // rows_each)):
             z_spc, z_spt = (np.empty((len(order_s[part]), 2 * rows_each, width)) for width in (size, targets))
@@ -114,7 +132,8 @@ class Sampler:
                 z_pt[:] = _real_rows(np.hstack([self._hartley(z_pr), z_pr.take(tests, axis=1)]))
                 if sketch_rows:
                     sketch_sc += random.standard_normal((len(z_pc), sketch_rows)).T @ z_pc
-            z_pc, z_pt = z_spc.reshape(-1, size), z_spt.reshape(-1, targets)
+            z_pc = z_spc.reshape(-1, size)
+            z_pt = z_spt.reshape(-1, targets)
             for holder, own_i in enumerate(held_r):
                 z_pi = z_pc if len(held_r) == 1 else z_pc.take(own_i, axis=1)
                 for total, right in ((gram_ic, z_pc), (cross_it, z_pt)):
@@ -125,9 +144,10 @@ class Sampler:
             comm.monitor.cost.flops += z_pc.size * (min(len(held_r), 2) * size + 2 * targets + 2 * sketch_rows)
         comm.allreduce(power_t)
         comm.allreduce(sketch_sc)
-        averages = Averages(self._symmetry, mesh, image_sc, mine_i, self._vectors_gx, tests)
+        averages = Averages(self._symmetry, mesh, image_sc, local_i, self._vectors_gx, tests)
         averages.averaged(gram_ic, cross_it)
-        power_t, strength_g = averages.even(power_t), averages.even(strength_g)
+        power_t = averages.even(power_t)
+        strength_g = averages.even(strength_g)
         mixed = rows_each / np.sqrt(np.prod([bands.stop - bands.start for bands in self._bands]))
         # An error in one product meets the interaction and a second product, whose size is about the same.
         interaction = self._system.interaction
@@ -136,7 +156,7 @@ class Sampler:
         weight_g = energy_g**2 * power_t[: len(strength_g)] / np.square(len(k_s) * mixed)
         return Moments(
             candidates_c,
-            mine_i,
+            local_i,
             gram_ic,
             cross_it,
             power_t,
@@ -148,11 +168,12 @@ class Sampler:
         )
 
     def _hartley(self, z_pr: np.ndarray) -> np.ndarray:
+        """Return the Hartley components of the real parts of rows, plus i times those of their imaginary parts."""
         fourier_pg = self._analysis(z_pr)
         return (0.5 + 0.5j) * fourier_pg + (0.5 - 0.5j) * fourier_pg[:, self._opposite_g]
 
     def _closed(self, ranked_r: np.ndarray, count: int) -> np.ndarray:
-        """The orbits of the first points, until they make `count`."""
+        """Return the whole orbits of the first of the ranked points, until they hold `count` points."""
         image_sr = self._system.orbitals.mesh.images(self._symmetry, ranked_r[: 4 * count])
         first_o = np.sort(np.unique(image_sr.min(axis=0), return_index=True)[1])
         size_o = 1 + np.count_nonzero(np.diff(np.sort(image_sr[:, first_o], axis=0), axis=0), axis=0)
@@ -162,8 +183,10 @@ class Sampler:
         return np.random.default_rng([*self._seed, *stream])
 
     def _draw(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """k and q of each sample, and the mean of the interaction at each G."""
-        system, interaction, random = self._system, self._system.interaction, self._random(2)
+        """Return k and q of each sample, and the mean of the interaction at each G."""
+        system = self._system
+        interaction = self._system.interaction
+        random = self._random(2)
         k_s = np.resize(_stratified(np.ones(system.grid.size), min(count, system.grid.size), random), count)
         strength_g = np.zeros(len(self._vectors_gx))
         if self._kind == "exchange":
@@ -173,21 +196,23 @@ class Sampler:
 
         squared_i = system.lattice.length(interaction.shortest) ** 2
         preference_i = 1 / (squared_i + SMALL_Q * squared_i.max() + 1e-12)
-        # In order, so that on a small grid each q meets every k before any pair comes twice.
+        # The q are sorted, so that on a small grid each q meets every k before any pair comes twice.
         drawn = np.sort(_stratified((interaction.weights * preference_i[:, None]).ravel(), count, random))
         for stored in _stratified(interaction.weights.sum(axis=1), 16, random):
             terms = interaction.terms(stored)
             diagonal_tg = np.abs(np.diagonal(terms.w_gg) * terms.phase_tg**2) / interaction.weights[stored].sum()
             np.add.at(strength_g, locate(terms.vectors_tgx, self._vectors_gx), diagonal_tg / 16)
-        grid, q_sx = system.grid, interaction.images.reshape(-1, 3)[drawn]
+        grid = system.grid
+        q_sx = interaction.images.reshape(-1, 3)[drawn]
         for _ in range(REDRAWS):  # k - q may lie outside a patch
             lost = np.flatnonzero(grid.index(grid.points[k_s] - q_sx) < 0)
             k_s[lost] = random.integers(grid.size, size=len(lost))
         return k_s, q_sx * (grid.index(grid.points[k_s] - q_sx) >= 0)[:, None], strength_g
 
     def _products(self, k: int, q: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """u_k conj(u_{k-q}), where k - q may leave the zone."""
-        grid, orbitals = self._system.grid, self._system.orbitals
+        """Return u_k conj(u_{k-q}) on the mesh for random mixtures of bands. k - q may leave the zone."""
+        grid = self._system.grid
+        orbitals = self._system.orbitals
         other = int(grid.index(grid.points[k] - q))
         left_nar, right_nar = (
             orbitals.on_mesh(point, _mixture(bands, orbitals.window.size, random))
@@ -196,15 +221,15 @@ class Sampler:
         return pair_densities(left_nar * orbitals.mesh.wave(-q), right_nar)
 
 
-def _dealt(image_sc: np.ndarray, ranks: int) -> list[np.ndarray]:
-    """The candidates of each of the first ranks."""
+def _distributed(image_sc: np.ndarray, ranks: int) -> list[np.ndarray]:
+    """Distribute the orbits of candidates cyclically, and return the candidates of each rank that gets any."""
     firsts, orbit_c = np.unique(image_sc.min(axis=0), return_inverse=True)
     holders = max(1, min(ranks, len(firsts), len(orbit_c) // FEWEST_CANDIDATES))
     return [np.flatnonzero(orbit_c % holders == holder) for holder in range(holders)]
 
 
 def _mixture(bands: slice, size: int, random: np.random.Generator) -> np.ndarray:
-    """A few random orthonormal combinations of some of the window's bands."""
+    """Return a few random orthonormal combinations of some of the window's bands."""
     count = bands.stop - bands.start
     mixture = np.zeros((min(count, MIXTURES), size), complex)
     mixture[:, bands] = np.linalg.qr(random.standard_normal((count, 2 * len(mixture))).view(complex))[0].T
@@ -212,7 +237,7 @@ def _mixture(bands: slice, size: int, random: np.random.Generator) -> np.ndarray
 
 
 def _stratified(weights: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """Indices drawn in proportion to `weights`, as evenly as can be, in random order."""
+    """Draw `count` indices in proportion to `weights`, as evenly as possible, and return them in random order."""
     cumulative = np.cumsum(weights)
     marks = (np.arange(count) + random.random()) / count * cumulative[-1]
     return random.permutation(np.searchsorted(cumulative, marks))

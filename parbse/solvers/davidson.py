@@ -19,7 +19,7 @@ SMALLEST_DENOMINATOR = 1e-3  # Ha
 
 @dataclass(frozen=True, eq=False)
 class Eigenstates:
-    """Rows are states, with X†X - Y†Y = 1. Each process has its entries of them."""
+    """Approximate excitons, one to a row, with X†X - Y†Y = 1. Each rank holds its own entries of them."""
 
     energies: np.ndarray
     x_sn: np.ndarray
@@ -28,11 +28,12 @@ class Eigenstates:
 
 
 def basis_size(count: int, coupled: bool) -> int:
-    return BASIS_BLOCKS * (count + GUARD) * (1 + coupled)
+    """Return the most vectors that the search space holds while it looks for `count` states."""
+    return BASIS_BLOCKS * (count + GUARD) * (2 if coupled else 1)
 
 
 def iterate(operator: Operator, count: int, tolerance: float, start_sn: np.ndarray | None) -> Iterator[Eigenstates]:
-    """Ever better approximations to the `count` lowest states, until their residuals are below `tolerance`."""
+    """Yield ever better approximations to the `count` lowest states, until their residuals are below `tolerance`."""
     size = min(count + GUARD, operator.rows.length)
     space = _Subspace(operator, basis_size(count, operator.coupling is not None))
     if start_sn is not None:
@@ -65,8 +66,9 @@ def iterate(operator: Operator, count: int, tolerance: float, start_sn: np.ndarr
 
 
 def _guesses(operator: Operator, count: int, seed: int) -> np.ndarray:
-    """The lowest transitions, each with noise that favours low energies."""
-    diagonal, index_n = operator.diagonal, operator.rows.index
+    """Return start vectors: the lowest transitions, each with noise that favours low energies."""
+    diagonal = operator.diagonal
+    index_n = operator.rows.index
     low = np.flatnonzero(diagonal <= (np.partition(diagonal, count)[count] if count < len(diagonal) else np.inf))
     low = low[np.lexsort((index_n[low], diagonal[low]))[:count]]
     values, indices = map(np.concatenate, zip(*operator.comm.allgather((diagonal[low], index_n[low])), strict=True))
@@ -81,7 +83,7 @@ def _guesses(operator: Operator, count: int, seed: int) -> np.ndarray:
 
 
 def _uniform(counter: np.ndarray) -> np.ndarray:
-    """A random number in [0, 1) for each integer, whichever rank asks. It is the hash of SplitMix64."""
+    """Return a random number in [0, 1) for each integer, the same on every rank. It is the hash of SplitMix64."""
     bits = (counter.astype(np.uint64) + 1) * 0x9E3779B97F4A7C15
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ bits >> shift) * factor
@@ -92,15 +94,18 @@ class _Subspace:
     """An orthonormal basis V, with A V, B conj(V) and their projections."""
 
     def __init__(self, operator: Operator, capacity: int) -> None:
-        self._operator, self.capacity, self.size = operator, capacity, 0
+        self._operator = operator
+        self.capacity = capacity
+        self.size = 0
         self._products = [operator.resonant] + ([operator.coupling] if operator.coupling else [])
         self._basis_bn = np.empty((capacity, len(operator.diagonal)), operator.dtype)
         self._images_pbn = np.empty((len(self._products), *self._basis_bn.shape), operator.dtype)
         self._projected_pbb = np.zeros((len(self._products), capacity, capacity), operator.dtype)
 
     def extend(self, new_sn: np.ndarray) -> int:
-        """Add the part of these vectors that is not yet spanned, and return how many that makes."""
-        operator, old_bn = self._operator, self._basis_bn[: self.size]
+        """Add the part of these vectors that is not yet spanned, and return the number of new basis vectors."""
+        operator = self._operator
+        old_bn = self._basis_bn[: self.size]
         norms = np.sqrt(operator.total(np.sum(np.abs(new_sn) ** 2, axis=1)))
         new_sn = new_sn / np.where(norms > 0, norms, 1)[:, None]
         for _ in range(2):
@@ -108,7 +113,8 @@ class _Subspace:
             gram = operator.total(new_sn @ new_sn.conj().T)
             new_sn = operator.comm.from_root(lambda gram=gram: _orthonormaliser(gram)) @ new_sn  # type: ignore[misc]
         new = slice(self.size, self.size + len(new_sn))
-        self._basis_bn[new], self.size = new_sn, new.stop
+        self._basis_bn[new] = new_sn
+        self.size = new.stop
         for index, product in enumerate(self._products):
             for row in range(new.start, new.stop):
                 self._images_pbn[index, row] = product(self._basis_bn[row])
@@ -118,7 +124,7 @@ class _Subspace:
         return len(new_sn)
 
     def solve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Ritz energies, and the coefficients of X and of conj(Y) as rows."""
+        """Return the Ritz energies, and the coefficients of X and of conj(Y) as rows."""
         a, *coupling = self._projected_pbb[:, : self.size, : self.size]
         if not coupling:
             energies, vectors = np.linalg.eigh(a)
@@ -135,8 +141,9 @@ class _Subspace:
     def states(
         self, energies: np.ndarray, x_sb: np.ndarray, z_sb: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        """X, Z = conj(Y), and the residuals A X + B conj(Z) - E X and A Z + B conj(X) + E Z."""
-        basis_bn, (a_bn, *coupling) = self._basis_bn[: self.size], self._images_pbn[:, : self.size]
+        """Return X, Z = conj(Y), and the residuals A X + B conj(Z) - E X and A Z + B conj(X) + E Z."""
+        basis_bn = self._basis_bn[: self.size]
+        a_bn, *coupling = self._images_pbn[:, : self.size]
         x_sn = x_sb @ basis_bn
         residual_sn = x_sb @ a_bn - energies[:, None] * x_sn
         if not coupling:
@@ -146,6 +153,7 @@ class _Subspace:
         return x_sn, z_sn, np.stack([residual_sn + z_sb.conj() @ coupling[0], second_sn])
 
     def restart(self, keep_sb: np.ndarray) -> None:
+        """Shrink the basis to the span of the combinations `keep_sb`, without any new product."""
         old = self.size
         keep_sb = self._operator.comm.from_root(lambda: np.linalg.qr(keep_sb.T)[0].T)
         self.size = len(keep_sb)
@@ -157,7 +165,7 @@ class _Subspace:
 
 
 def _orthonormaliser(gram: np.ndarray) -> np.ndarray:
-    """Rows that combine vectors of norm up to 1 into orthonormal ones, without the dependent directions."""
+    """Return rows that combine vectors of norm up to 1 into orthonormal ones, dropping dependent directions."""
     values, vectors = np.linalg.eigh(gram)
     keep = values > 1e-10
     return (vectors[:, keep] / np.sqrt(values[keep])).conj().T

@@ -31,6 +31,7 @@ class Chain:
 
     @classmethod
     def start(cls, operator: Operator, vector: np.ndarray) -> "Chain":
+        """Return the chain of no steps that starts from `vector`."""
         norm, current, metric = _normalised(operator, vector)
         return cls(operator.coupling is not None, norm**2, np.zeros(0), np.zeros(0), 0 * current, current, metric)
 
@@ -40,10 +41,11 @@ class Chain:
 
     @property
     def exhausted(self) -> bool:
-        """True if the vectors span an invariant subspace, so that the response is exact."""
+        """Whether the vectors span an invariant subspace, so that the response is exact."""
         return self.weight == 0 or (self.steps > 0 and self.beta[-1] <= BREAKDOWN * abs(self.alpha[-1]))
 
     def advanced(self, operator: Operator) -> "Chain":
+        """Return the chain after one more Lanczos step."""
         dual = self.metric if self.coupled else self.current
         image = operator.resonant(dual)
         if operator.coupling is not None:
@@ -53,11 +55,12 @@ class Chain:
         alpha = operator.dot(dual, image)
         image -= alpha * self.current
         beta, current, metric = _normalised(operator, image)
-        alphas, betas = np.append(self.alpha, alpha), np.append(self.beta, beta)
+        alphas = np.append(self.alpha, alpha)
+        betas = np.append(self.beta, beta)
         return replace(self, alpha=alphas, beta=betas, previous=self.current, current=current, metric=metric)
 
     def response(self, z: np.ndarray, steps: int | None = None) -> np.ndarray:
-        """From the first `steps` steps, or all."""
+        """Return the response at the complex energies `z`, from the first `steps` steps or by default from all."""
         if self.weight == 0:
             return np.zeros_like(z)
         if self.coupled:
@@ -65,16 +68,17 @@ class Chain:
         return self.weight * self._resolvent(np.stack([z, -z]), steps).sum(axis=0)
 
     def change(self, z: np.ndarray, steps: int) -> float:
-        """How much the last fifth of the steps changed the absorption, in relative L2 norm."""
+        """Return how much the last fifth of the steps changed the absorption, in relative L2 norm."""
         if self.exhausted and steps >= self.steps:
             return 0.0
         if steps < 2:
             return 1.0
-        now, before = self.response(z, steps).imag, self.response(z, min(steps - 1, 4 * steps // 5)).imag
+        now = self.response(z, steps).imag
+        before = self.response(z, min(steps - 1, 4 * steps // 5)).imag
         return float(np.linalg.norm(now - before) / np.linalg.norm(now))
 
     def check_positive(self) -> None:
-        """The pivots of the tridiagonal's Cholesky factorisation must all be positive."""
+        """Refuse the Hamiltonian unless all pivots of the tridiagonal's Cholesky factorisation are positive."""
         pivot = np.inf
         for alpha, beta in zip(self.alpha, np.append(0, self.beta), strict=False):
             pivot = alpha - beta**2 / pivot
@@ -82,8 +86,9 @@ class Chain:
                 raise not_positive_definite()
 
     def _resolvent(self, z: np.ndarray, steps: int | None) -> np.ndarray:
-        """[(T - z)⁻¹]₀₀ by the averaged Gauss rule: T is the tridiagonal mirrored about its last row."""
-        alpha, beta = self.alpha[:steps], self.beta[:steps]
+        """Return [(T - z)⁻¹]₀₀ by the averaged Gauss rule, with T the tridiagonal mirrored about its last row."""
+        alpha = self.alpha[:steps]
+        beta = self.beta[:steps]
         diagonal = np.concatenate([alpha, alpha[-2::-1]])
         joins = np.concatenate([beta, beta[-3::-1], [0.0]])[: len(diagonal)]
         fraction = np.zeros_like(z)
@@ -93,6 +98,7 @@ class Chain:
 
 
 def _normalised(operator: Operator, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return the vector's norm in the chain's inner product, the unit vector, and with coupling M times that."""
     dual = vector if operator.coupling is None else operator.resonant(vector) - operator.coupling(vector)
     squared = operator.dot(vector, dual)
     if squared < 0:

@@ -14,7 +14,7 @@ Product = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """On vectors of which each rank holds the entries `rows`. All ranks use it together."""
+    """A linear operator on vectors of which each rank holds the entries `rows`. All ranks apply it together."""
 
     resonant: Product  # x -> A x
     coupling: Product | None  # x -> B conj(x); None in the Tamm-Dancoff approximation
@@ -24,15 +24,16 @@ class Operator:
     comm: Communicator
 
     def total(self, array: np.ndarray) -> np.ndarray:
-        """The sum over the ranks."""
+        """Return the sum of an array over the ranks."""
         return self.comm.allreduce(np.ascontiguousarray(array))
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> float:
-        """Re left† right."""
+        """Return Re left† right for two distributed vectors."""
         return float(self.total(np.array([np.vdot(left, right).real]))[0])
 
 
 def not_positive_definite() -> InputError:
+    """Return the error that refuses an unstable ground state."""
     return InputError(
         "the Hamiltonian is not positive definite: the electron-hole interaction exceeds the gap, so the "
         "ground state is unstable and there is no spectrum. Check bands.scissor, kernel.head_shift and the "
