@@ -13,6 +13,8 @@ from parbse.units import BOHR
 
 @dataclass(frozen=True, eq=False)
 class Density:
+    """The electron density of an exciton in a box of cells around its hole."""
+
     values: np.ndarray  # 1/bohr³, on a regular grid over the box
     lattice: Lattice
     box: Shape  # cells
@@ -21,6 +23,7 @@ class Density:
 
     @property
     def steps(self) -> np.ndarray:
+        """The edges of a voxel in bohr, one to a row."""
         return self.lattice.vectors * np.divide(self.box, self.values.shape)[:, None]
 
     @property
@@ -28,14 +31,14 @@ class Density:
         return abs(float(np.linalg.det(self.steps)))
 
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
-        """Atomic numbers, and reduced positions within the box."""
+        """Return the atomic numbers and the reduced positions of the atoms in the box."""
         in_first_cell = self.origin + (self.lattice.positions - self.origin + 1e-9) % 1
         positions = (cells(as_shape(list(self.box)))[:, None] + in_first_cell).reshape(-1, 3)
         return np.tile(self.lattice.atomic_numbers, int(np.prod(self.box))), positions
 
 
 def write_cube(path: Path, density: Density) -> None:
-    """In bohr, from the corner of the box, because VESTA takes the box as a cell and ignores an origin."""
+    """Write a cube file in bohr, from the corner of the box: VESTA takes the box as a cell and ignores an origin."""
     numbers, positions = density.atoms()
     positions, hole = ((points - density.origin) @ density.lattice.vectors for points in (positions, density.hole))
 
@@ -58,7 +61,7 @@ def write_cube(path: Path, density: Density) -> None:
 
 
 def density_figure(density: Density, title: str) -> Figure:
-    """The density summed along the third lattice vector, over the plane of the first two."""
+    """Draw the density summed along the third lattice vector, over the plane of the first two."""
     vectors = density.lattice.vectors
     along = vectors[0] / np.linalg.norm(vectors[0])
     across = np.cross(np.cross(vectors[0], vectors[1]), along)

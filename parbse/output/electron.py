@@ -17,12 +17,14 @@ MOST_POINTS = 1_500_000  # in the default box
 
 
 def electron_density(system: System, x_skvc: np.ndarray, hole: Sequence[float] | None, box: Shape | None) -> Density:
-    """Σ_s |Σ_kvc X_kvc ψ_ck(r) conj ψ_vk(r_hole)|² in a box of cells around the hole, summed over the spins.
+    """Return Σ_s |Σ_kvc X_kvc ψ_ck(r) conj ψ_vk(r_hole)|² in a box of cells around the hole, summed over the spins.
 
     The hole, in reduced coordinates, is moved to the nearest mesh point; by default it is where the exciton's
     valence states are densest.
     """
-    orbitals, grid, window = system.orbitals, system.grid, system.window
+    orbitals = system.orbitals
+    grid = system.grid
+    window = system.window
     mesh = orbitals.mesh
     if hole is None:
         weight_kv = np.sum(np.abs(x_skvc) ** 2, axis=(0, 3))
@@ -54,7 +56,8 @@ def electron_density(system: System, x_skvc: np.ndarray, hole: Sequence[float] |
     values = values.reshape(np.multiply(box, mesh.shape))
     # A sheet at the cell's edge would be cut in two, so the hole is moved to the middle of such an axis.
     centring = [
-        (n // 2 - round(mesh.points[point, axis] * n)) * (grid.shape[axis] == 1) for axis, n in enumerate(mesh.shape)
+        n // 2 - round(mesh.points[point, axis] * n) if grid.shape[axis] == 1 else 0
+        for axis, n in enumerate(mesh.shape)
     ]
     density = Density(
         np.roll(values, centring, (0, 1, 2)),

@@ -25,7 +25,7 @@ QUANTITIES = {
 
 
 def save(figure: Figure, path: Path, like: Path | None = None) -> None:
-    """`like` gives the file type if `path` is a draft."""
+    """Write a figure. If `path` is a temporary name, `like` gives the file type."""
     kind = (like or path).suffix.lstrip(".").lower() or "png"
     if kind not in ("png", "pdf", "svg"):
         raise InputError(f"cannot draw a .{kind} file. Use .png, .pdf or .svg.")
@@ -33,7 +33,7 @@ def save(figure: Figure, path: Path, like: Path | None = None) -> None:
 
 
 def curves(result: Result, quantity: str, independent: bool = False) -> dict[str, np.ndarray]:
-    """One curve for each direction. Directions that give the same curve share it, and its label."""
+    """Return a labelled curve for each direction. Directions that give the same curve share it and its label."""
     if quantity == "absorbance" and not result.absorbance:
         raise InputError("only a sheet with slab truncation has an absorbance. Plot eps2 or absorption_per_cm.")
     merged: dict[str, np.ndarray] = {}
@@ -58,7 +58,7 @@ def spectrum_figure(
     quantity: str | None = None,
     measured: Mapping[str, tuple[np.ndarray, np.ndarray]] | None = None,
 ) -> Figure:
-    """Runs overlaid. A single run is shown with its independent-particle spectrum and its lowest exciton."""
+    """Draw the runs' spectra together. A single run also gets its independent-particle spectrum and lowest exciton."""
     first = next(iter(results.values()))
     quantity = quantity or ("absorbance" if first.absorbance else "eps2")
     figure = Figure(figsize=(7, 4.2))
@@ -66,7 +66,9 @@ def spectrum_figure(
     for name, result in results.items():
         directions = curves(result, quantity)
         for label, values in directions.items():
-            parts = [name] * bool(name) + [label] * (len(directions) > 1 or not name)
+            parts = [name] if name else []
+            if len(directions) > 1 or not name:
+                parts.append(label)
             axes.plot(result.energy, values, linewidth=1.6, label=", ".join(parts))
     if len(results) == 1:
         _add_context(axes, first, quantity)
@@ -83,6 +85,7 @@ def spectrum_figure(
 
 
 def _add_context(axes: Axes, result: Result, quantity: str) -> None:
+    """Draw the independent-particle spectrum, and mark the lowest exciton."""
     for index, values in enumerate(curves(result, quantity, independent=True).values()):
         label = None if index else "no electron-hole interaction"
         axes.plot(result.energy, values, f"C{index}--", linewidth=1, alpha=0.6, label=label)

@@ -12,15 +12,17 @@ Vector = tuple[float, ...]
 
 AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
 OFF_DIAGONAL = ("xy", "xz", "yz")
-CIRCULAR, LONGITUDINAL = ("sigma+", "sigma-"), "QQ"
+CIRCULAR = ("sigma+", "sigma-")
+LONGITUDINAL = "QQ"
 
 
 def unit(vector: Sequence[float] | np.ndarray) -> Vector:
+    """Return the normalised vector, rounded so that it can serve as a key."""
     return tuple((np.array(vector) / np.linalg.norm(vector)).round(14).tolist())
 
 
 def rotation_axes(rotations: np.ndarray) -> list[Vector]:
-    """Of the turns, and of the mirrors."""
+    """Return the axes of the rotations and the normals of the mirrors."""
     axes = []
     for proper in rotations * np.linalg.det(rotations)[:, None, None]:
         if (trace := np.trace(proper)) < 2.5:
@@ -31,7 +33,7 @@ def rotation_axes(rotations: np.ndarray) -> list[Vector]:
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """Wanted components of ε. Each is Σ_ab tensor_ab ε_ab, and Σ_i weight_i ε along `solved[i]`."""
+    """The wanted components of ε. Each is Σ_ab tensor_ab ε_ab, and equals Σ_i weight_i ε along `solved[i]`."""
 
     tensors: dict[str, np.ndarray]
     solved: list[Vector]
@@ -39,7 +41,7 @@ class Components:
 
     @classmethod
     def along(cls, momentum: np.ndarray) -> "Components":
-        """The one component that a Cartesian Q has."""
+        """Return the one component that a Cartesian Q has, the longitudinal one."""
         direction = unit(momentum)
         return cls({LONGITUDINAL: np.outer(direction, direction)}, [direction], {LONGITUDINAL: np.ones(1)})
 
@@ -52,7 +54,10 @@ class Components:
         used: np.ndarray,
         known: Sequence[Vector],
     ) -> "Components":
-        """A chain is the cheaper the more of the `used` rotations keep its axis, so their axes are tried too."""
+        """Return the plan whose Lanczos chains cost least.
+
+        A chain is cheaper the more of the `used` rotations keep its axis, so the axes of those are tried too.
+        """
 
         def cost(vector: Vector) -> float:
             return 1 / np.count_nonzero(axis_signs(used, np.array(vector)))
@@ -65,7 +70,10 @@ class Components:
     def plan(
         cls, directions: Sequence[str | Vector], tensor: bool, rotations: np.ndarray, known: Sequence[Vector]
     ) -> "Components":
-        """`rotations` are the Cartesian symmetries of the Hamiltonian. `known` directions are preferred."""
+        """Choose independent directions that give all wanted components, preferring the `known` ones.
+
+        `rotations` are the Cartesian symmetries of the Hamiltonian.
+        """
         parts = {_label(item): _linear(item) for item in (*directions, *(AXES if tensor else ()))}
         tensors = {label: np.mean([np.outer(each, each) for each in part], axis=0) for label, part in parts.items()}
         candidates = [*known, *chain(*parts.values())]
@@ -90,13 +98,17 @@ class Components:
 
 
 def _linear(direction: str | Vector) -> list[Vector]:
-    """Time reversal makes ε symmetric, so circular light along z sees the mean of x and y."""
+    """Return the linear polarisations whose mean ε a direction sees.
+
+    Time reversal makes ε symmetric, so circular light along z sees the mean of x and y.
+    """
     if direction in CIRCULAR:
         return [AXES["x"], AXES["y"]]
     return [unit(AXES[direction] if isinstance(direction, str) else direction)]
 
 
 def _label(direction: str | Vector) -> str:
+    """Return the name of a direction's component in the results, such as "xx" or "1_1_0"."""
     if isinstance(direction, str):
         return direction if direction in CIRCULAR else 2 * direction
     return "_".join(f"{value:g}" for value in direction)

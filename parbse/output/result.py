@@ -30,16 +30,19 @@ class Excitons:
     spin_up: np.ndarray | None = None
 
     def lowest(self, count: int) -> "Excitons":
+        """Return the first `count` excitons."""
         return replace(self, **{name: values[:count] for name, values in vars(self).items() if values is not None})
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`dielectric["xx"]` is ε along x at each `energy`, and `independent` the same with no interaction.
+    """The spectra and excitons of a run, with its input and its summary.
 
-    `absorbance` has the same keys for a sheet, and none for a bulk crystal. `kpoints` (reduced) and `bands`
-    (the DFT code's numbers, valence first) label the amplitudes, and in a collinear magnet so do `spins`, +1 or -1.
-    `lattice` is in bohr, a vector to a row.
+    `dielectric["xx"]` is ε along x at each `energy`, and `independent` the same with no interaction. `absorbance` has
+    the same keys for a sheet, and none for a bulk crystal.
+
+    `kpoints` (reduced) and `bands` (the DFT code's numbers, valence first) label the amplitudes, and in a collinear
+    magnet so do `spins`, +1 or -1. `lattice` is in bohr, a vector to a row.
     """
 
     energy: np.ndarray

@@ -16,7 +16,9 @@ _QUANTITIES = {
 
 
 def screening_summary(system: System) -> dict[str, Any]:
-    interaction, tensor = system.interaction, _tensor(system)
+    """Return the entries of summary.json on the Coulomb cutoff and the screening."""
+    interaction = system.interaction
+    tensor = _tensor(system)
     summary: dict[str, Any] = {key: None for key, _ in _QUANTITIES.values()}
     if tensor is not None:
         summary[_QUANTITIES[interaction.coulomb.dimension][0]] = tensor.tolist()
@@ -24,12 +26,18 @@ def screening_summary(system: System) -> dict[str, Any]:
     summary["dielectric_tensor_without_local_fields"] = (
         None if bare_xx is None else (np.eye(3) + 4 * np.pi * bare_xx).tolist()
     )
-    summary["g_vectors"] = {"screening": interaction.width * system.direct, "exchange": len(interaction.exchange_g)}
+    summary["g_vectors"] = {
+        "screening": interaction.width if system.direct else 0,
+        "exchange": len(interaction.exchange_g),
+    }
     return {"truncation": interaction.coulomb.truncation, **summary, "tensor_origin": interaction.limit.origin}
 
 
 def screening_text(system: System) -> str:
-    coulomb, origin, tensor = system.interaction.coulomb, system.interaction.limit.origin, _tensor(system)
+    """Return the lines of the log on the Coulomb cutoff and the screening."""
+    coulomb = system.interaction.coulomb
+    origin = system.interaction.limit.origin
+    tensor = _tensor(system)
     lines = [f"  {note}" for note in system.interaction.notes]
     if coulomb.dimension < 3:
         lines.insert(
@@ -43,8 +51,9 @@ def screening_text(system: System) -> str:
 
 
 def _tensor(system: System) -> np.ndarray | None:
-    """ε∞ in the bulk. In a sheet or a chain, what does not depend on the vacuum."""
-    alpha_xx, coulomb = system.interaction.limit.tensor, system.interaction.coulomb
+    """Return ε∞ in the bulk, and for a sheet or a chain the quantity that does not depend on the vacuum."""
+    alpha_xx = system.interaction.limit.tensor
+    coulomb = system.interaction.coulomb
     if alpha_xx is None:
         return None
     if coulomb.dimension == 3:

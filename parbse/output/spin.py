@@ -9,15 +9,21 @@ AT_ONCE = 1024  # k-points
 
 
 def spin_shares(system: DistributedSystem, x_skvc: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the singlet, and of an electron with spin up along z. All ranks call it, with X at their own k-points.
+    """Return each exciton's singlet fraction, and the fraction in which its electron has spin up along z.
 
-    With Ψ_aa'(r, r') = Σ X ψ_ca(r) conj ψ_va'(r'), the singlet is (Ψ_↑↑ + Ψ_↓↓) / √2.
+    All ranks call it, with X at their local k-points. With Ψ_aa'(r, r') = Σ X ψ_ca(r) conj ψ_va'(r'), the singlet is
+    (Ψ_↑↑ + Ψ_↓↓) / √2.
     """
-    window, orbitals, ks, sums_s = system.window, system.orbitals, system.local.ks, np.zeros((3, len(x_skvc)))
+    window = system.window
+    orbitals = system.orbitals
+    ks = system.local.ks
+    sums_s = np.zeros((3, len(x_skvc)))
     order = orbitals.reading_order(ks)
     for part in chunks(len(ks), AT_ONCE):
-        own_skvc, overlap_knana = x_skvc[:, order[part]], orbitals.spin_overlaps(ks[order[part]])
-        electrons_kcaca, holes_kvava = overlap_knana[:, window.c, :, window.c], overlap_knana[:, window.v, :, window.v]
+        own_skvc = x_skvc[:, order[part]]
+        overlap_knana = orbitals.spin_overlaps(ks[order[part]])
+        electrons_kcaca = overlap_knana[:, window.c, :, window.c]
+        holes_kvava = overlap_knana[:, window.v, :, window.v]
         for a, b in np.ndindex(2, 2):
             moved_skvc = own_skvc @ electrons_kcaca[:, :, a, :, b].mT
             sums_s[0] += np.sum(own_skvc.conj() * (holes_kvava[:, :, a, :, b].conj() @ moved_skvc), (1, 2, 3)).real / 2

@@ -14,6 +14,7 @@ from parbse.parallel.monitor import duration
 
 
 def write_spectrum(path: Path, result: Result) -> None:
+    """Write ε₁ and ε₂ of each component as CSV, with the absorbance of a sheet."""
     columns = {"energy_eV": result.energy}
     for label, eps in result.dielectric.items():
         columns |= {f"eps1_{label}": eps.real, f"eps2_{label}": eps.imag}
@@ -21,6 +22,7 @@ def write_spectrum(path: Path, result: Result) -> None:
 
 
 def write_optics(path: Path, result: Result) -> None:
+    """Write the optical constants of each diagonal component as CSV."""
     columns = {"energy_eV": result.energy}
     for label, eps in result.dielectric.items():
         if label not in OFF_DIAGONAL:
@@ -29,34 +31,43 @@ def write_optics(path: Path, result: Result) -> None:
 
 
 def write_excitons(path: Path, result: Result) -> None:
+    """Write the excitons' energies, strengths, degeneracies and spins as CSV."""
     excitons = result.excitons
     strengths = {f"strength_{2 * axis}": values for axis, values in zip("xyz", excitons.strength.T, strict=True)}
     if result.summary["momentum"]:
         strengths = {f"strength_{LONGITUDINAL}": excitons.strength.sum(axis=1)}
     _write(
         path,
-        {"energy_eV": excitons.energy, "binding_energy_eV": excitons.binding_energy, **strengths, **_traits(excitons)},
+        {
+            "energy_eV": excitons.energy,
+            "binding_energy_eV": excitons.binding_energy,
+            **strengths,
+            **_optional_columns(excitons),
+        },
     )
 
 
 def write_summary(path: Path, result: Result) -> None:
+    """Write the summary as JSON."""
     path.write_text(json.dumps(result.summary, indent=2) + "\n")
 
 
 def summary_text(result: Result) -> str:
-    summary, excitons = result.summary, result.excitons
+    """Return the lines that end a run's log: the lowest excitons, the error estimates and the cost."""
+    summary = result.summary
+    excitons = result.excitons
     lines = [""]
     if len(excitons.energy):
-        traits = _traits(excitons)
+        optional = _optional_columns(excitons)
         strength = "along Q" if summary["momentum"] else "mean of x, y, z"
         lines.append(
-            "   ".join(["  exciton   energy (eV)   binding (meV)", f"strength (eV, {strength})".rjust(30), *traits])
+            "   ".join(["  exciton   energy (eV)   binding (meV)", f"strength (eV, {strength})".rjust(30), *optional])
         )
         strength_s = excitons.strength.sum(axis=1) / (1 if summary["momentum"] else 3)
         for index, energy in enumerate(excitons.energy[:10]):
             binding = 1000 * excitons.binding_energy[index]
             lines.append(f"  {index + 1:7d}   {energy:11.4f}   {binding:13.1f}   {strength_s[index]:30.4f}")
-            lines[-1] += "".join(f"   {round(values[index], 3) + 0:{len(name)}g}" for name, values in traits.items())
+            lines[-1] += "".join(f"   {round(values[index], 3) + 0:{len(name)}g}" for name, values in optional.items())
         lines.append("")
     label, eps = next(iter(result.dielectric.items()))
     peak = int(np.argmax(eps.imag))
@@ -72,12 +83,14 @@ def summary_text(result: Result) -> str:
     return "\n".join(lines)
 
 
-def _traits(excitons: Excitons) -> dict[str, np.ndarray]:
+def _optional_columns(excitons: Excitons) -> dict[str, np.ndarray]:
+    """Return those of the excitons' degeneracy and spin fractions that the run has."""
     names = ("degeneracy", "singlet", "spin_up")
     return {name: getattr(excitons, name) for name in names if getattr(excitons, name) is not None}
 
 
 def _kpoint_lines(summary: dict[str, Any]) -> Iterator[str]:
+    """Yield the lines on a patch's range of validity and on the error of the k-grid."""
     if patch := summary["patch"]:
         yield f"  patch: eps2 is valid only near the edge, below {patch['valid_below_eV']:.2f} eV, and eps1 nowhere"
     if error := summary["grid_error"]:
@@ -87,7 +100,8 @@ def _kpoint_lines(summary: dict[str, Any]) -> Iterator[str]:
             size = float(f"{1000 * error['exciton_eV']:.2g}")
             parts.append(f"the lowest exciton is {words[error['exciton_trusted']]} (about {round(size, 2):g} meV)")
         trusted = error["spectrum_trusted"] and error["exciton_trusted"] is not False
-        yield f"  k-grid: {', '.join(parts)}" + "; see `parbse converge`" * (not trusted)
+        advice = "" if trusted else "; see `parbse converge`"
+        yield f"  k-grid: {', '.join(parts)}{advice}"
 
 
 def _write(path: Path, columns: dict[str, np.ndarray]) -> None:
