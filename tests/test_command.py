@@ -37,13 +37,13 @@ def test_tiles_cover_every_pair_once(rows, columns, ranks):
     assert np.all(covered == 1)
 
 
-@pytest.mark.parametrize(("crews", "slabs"), [(1, 1), (1, 7), (3, 2), (16, 64), (5, 300)])
-def test_every_unit_is_convolved_by_one_hand(crews, slabs):
-    layout, covered = Layout(100, 37, 2, 1000, crews, slabs, 10), np.zeros((13, 19))
-    for tile in range(crews):
-        for blocks, columns in layout.units(tile):
+@pytest.mark.parametrize(("tile_count", "slabs"), [(1, 1), (1, 7), (3, 2), (16, 64), (5, 300)])
+def test_every_column_is_convolved_by_one_fft_group(tile_count, slabs):
+    layout, covered = Layout(100, 37, 2, 1000, tile_count, slabs, 10), np.zeros((13, 19))
+    for tile in range(tile_count):
+        for blocks, columns in layout.fft_columns(tile):
             np.add.at(covered, (blocks, columns), 1)
-    assert np.all(covered == layout.ways)
+    assert np.all(covered == layout.fft_group_size)
 
 
 @pytest.mark.parametrize(("ranks", "shared"), [(2, 2), (4, 2)])

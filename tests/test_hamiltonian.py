@@ -10,7 +10,7 @@ from support.references import abinit_reference
 
 import parbse
 from parbse.accuracy.subgrid import subgrid
-from parbse.hamiltonian.layout import aligned_zeros, most_ways
+from parbse.hamiltonian.layout import aligned_zeros, largest_fft_group
 from parbse.hamiltonian.transform import whole_transform
 from parbse.isdf.fit import Fitter
 from parbse.kpoints.grid import KGrid
@@ -55,10 +55,10 @@ def test_scipy_finds_the_same_excitons(gaas):
     assert lowest == pytest.approx(solve(gaas).excitons.energy[:3], abs=1e-4)
 
 
-def convolved(grid, hartley_qp, values_kl, mirror, ways):
+def convolved(grid, hartley_qp, values_kl, mirror, fft_group_size):
     """As that many ranks would do it together."""
-    dtype, ways = np.dtype(complex), min(ways, most_ways(grid))
-    transforms = [whole_transform(grid, dtype, mirror, way, ways) for way in range(ways)]
+    dtype, fft_group_size = np.dtype(complex), min(fft_group_size, largest_fft_group(grid))
+    transforms = [whole_transform(grid, dtype, mirror, fft_rank, fft_group_size) for fft_rank in range(fft_group_size)]
     point_k, values_ukl = np.argsort(transforms[0].position_k), aligned_zeros((1, grid.size, 8), dtype)
     tables, values_ukl[0] = (
         [each.to_lattice(hartley_qp[None, point_k].copy()) for each in transforms],
@@ -70,15 +70,17 @@ def convolved(grid, hartley_qp, values_kl, mirror, ways):
     return values_ukl[0, transforms[0].position_k]
 
 
-@pytest.mark.parametrize("ways", [1, 3])
+@pytest.mark.parametrize("fft_group_size", [1, 3])
 @pytest.mark.parametrize(
     "shape", [(1, 1, 1), (4, 3, 2), (28, 1, 6), (17, 2, 19), (27, 34, 1), (1, 149, 1), (409, 1, 1)]
 )
-def test_the_transform_convolves(shape, ways):
+def test_the_transform_convolves(shape, fft_group_size):
     grid, random = KGrid(shape), np.random.default_rng(0)
     kernel_l = np.fft.ifftn(random.standard_normal((*shape, 8)), axes=(0, 1, 2))  # real in lattice space
     values_l = random.standard_normal((*shape, 16)).view(complex)
-    result_kl = convolved(grid, (kernel_l.real + kernel_l.imag).reshape(-1, 8), values_l.reshape(-1, 8), 0, ways)
+    result_kl = convolved(
+        grid, (kernel_l.real + kernel_l.imag).reshape(-1, 8), values_l.reshape(-1, 8), 0, fft_group_size
+    )
     for k in random.integers(grid.size, size=3):
         direct = np.sum(
             kernel_l.reshape(-1, 8)[grid.index(grid.points[k] - grid.points)] * values_l.reshape(-1, 8), axis=0
@@ -87,8 +89,8 @@ def test_the_transform_convolves(shape, ways):
 
 
 @pytest.mark.parametrize("shift", [(0, 0, 0), (0.5, 0.5, 0.5), (0, 0.5, 0)])
-@pytest.mark.parametrize("ways", [1, 3])
-def test_two_real_convolutions_share_a_column(shift, ways):
+@pytest.mark.parametrize("fft_group_size", [1, 3])
+def test_two_real_convolutions_share_a_column(shift, fft_group_size):
     grid, random = KGrid((6, 17, 4), shift), np.random.default_rng(0)
     kernel_qp, values_kp = (random.standard_normal((grid.size, 32)).view(complex) for _ in range(2))
     kernel_qp, values_kp = (
@@ -96,7 +98,7 @@ def test_two_real_convolutions_share_a_column(shift, ways):
         values_kp + values_kp[grid.opposite].conj(),
     )
     packed_kl = values_kp[:, 0::2] + 1j * values_kp[:, 1::2]
-    result_kl = convolved(grid, kernel_qp.real + kernel_qp.imag, packed_kl, int(grid.opposite[0]), ways)
+    result_kl = convolved(grid, kernel_qp.real + kernel_qp.imag, packed_kl, int(grid.opposite[0]), fft_group_size)
     direct = np.sum(kernel_qp[grid.differences.index(grid.points[77] - grid.points)] * values_kp, axis=0)
     assert result_kl[77] == pytest.approx(direct[0::2] + 1j * direct[1::2])
 

@@ -1,7 +1,7 @@
 """W̃_q(μ, ν) = Σ conj(Θ_μ(G) e^{-iq·r_μ}) W_q(G, G') Θ_ν(G') e^{-iq·r_ν} / (Ω N_k), and its lattice transform.
 
-With the phases folded in, W̃ is periodic in q. Ranks compute whole matrices for their q-points and send
-each unit to its owner, a bounded chunk at a time.
+With the phases folded in, W̃ is periodic in q. Ranks compute whole matrices for their q-points and send each FFT column
+to the ranks that convolve it, a bounded chunk at a time.
 """
 
 import numpy as np
@@ -26,30 +26,39 @@ def assemble(
     dtype: np.dtype,
     comm: Communicator,
 ) -> np.ndarray:
-    """The real W̃(R) for the units that this rank convolves, as [unit, R, (lane, ν within the column)]."""
-    interaction, ranks = system.interaction, system.local.ranks
-    opposite_q, size, parts = interaction.grid.opposite, transform.table_rows, LANES * layout.packing
-    blocks, width = -(-len(rows) // LANES), -(-len(columns) // layout.packing)
-    by_tile = [[column_u * blocks + block_u for block_u, column_u in layout.units(tile)] for tile in range(ranks.tiles)]
-    units_r = [by_tile[tile][slab] for tile, slab in zip(ranks.tile_r, ranks.slab_r, strict=True)]
-    table_uqp = aligned_zeros((len(units_r[comm.rank]), size, parts), np.finfo(dtype).dtype)
-    accumulate, position_q = compiled("accumulate", dtype), transform.position_q
+    """Return the real W̃(R) for the FFT columns that this rank convolves, as [column, R, (lane, ν in the column)]."""
+    interaction = system.interaction
+    ranks = system.local.ranks
+    opposite_q = interaction.grid.opposite
+    size = transform.table_rows
+    parts = LANES * layout.packing
+    blocks = -(-len(rows) // LANES)
+    width = -(-len(columns) // layout.packing)
+    by_tile = [
+        [column_u * blocks + block_u for block_u, column_u in layout.fft_columns(tile)] for tile in range(ranks.tiles)
+    ]
+    fft_columns_r = [by_tile[tile][slab] for tile, slab in zip(ranks.tile_r, ranks.slab_r, strict=True)]
+    table_uqp = aligned_zeros((len(fft_columns_r[comm.rank]), size, parts), np.finfo(dtype).dtype)
+    accumulate = compiled("accumulate", dtype)
+    position_q = transform.position_q
 
-    sent = sum(map(len, units_r)) * parts * dtype.itemsize * len(interaction.operations.rotations)
+    sent = sum(map(len, fft_columns_r)) * parts * dtype.itemsize * len(interaction.operations.rotations)
     chunk = max(1, CHUNK_BYTES // sent)
     needed = np.flatnonzero(interaction.weights.any(axis=1))  # a patch leaves some out
     pairs = _ScreenedPairs(system, rows, columns, layout.packing, dtype)
     for part in comm.monitor.track(rounds(len(needed), comm.size, comm.rank, chunk)):
-        q_s, filled = np.empty(np.count_nonzero(interaction.weights[needed[part]]), int), 0
+        q_s = np.empty(np.count_nonzero(interaction.weights[needed[part]]), int)
+        filled = 0
         w_stbp = np.empty((len(q_s), width, blocks, parts), dtype)
         for terms in map(interaction.terms, needed[part]):
-            own = slice(filled, filled := filled + len(terms.index_t))
+            own = slice(filled, filled + len(terms.index_t))
+            filled = own.stop
             q_s[own] = terms.index_t
             comm.monitor.cost.flops += pairs.fill(
                 w_stbp[own].reshape(len(terms.index_t), width, -1, layout.packing), terms
             )
         w_sup = w_stbp.reshape(len(q_s), width * blocks, parts)
-        pieces = comm.alltoallv([w_sup.take(units, axis=1) for units in units_r])
+        pieces = comm.alltoallv([w_sup.take(fft_columns, axis=1) for fft_columns in fft_columns_r])
         for sent_s, piece_sup in zip(comm.allgather(q_s), pieces, strict=True):
             accumulate(table_uqp, piece_sup, position_q[sent_s], position_q[opposite_q[sent_s]])
 
@@ -58,30 +67,35 @@ def assemble(
 
 
 class _ScreenedPairs:
+    """The screened interaction between all pairs of points (μ, ν), one stored q-point at a time."""
+
     def __init__(self, system: DistributedSystem, rows: Fit, columns: Fit, packing: int, dtype: np.dtype) -> None:
-        self._volume, self._vectors_gx, self._dtype = system.volume, rows.vectors_gx, dtype
+        self._volume = system.volume
+        self._vectors_gx = rows.vectors_gx
+        self._dtype = dtype
         sides = ((rows, LANES), (columns, packing))
         self._thetas_gm = [padded(fit.theta(rows.vectors_gx).astype(dtype), multiple) for fit, multiple in sides]
         self._points_xm = [padded(system.orbitals.mesh.points[fit.points_m].T, multiple) for fit, multiple in sides]
 
     def fill(self, w_tcmj: np.ndarray, terms: Terms) -> float:
-        """Half of each term's W̃_q, for column c and ν = j within it; its time reverse is the other half.
+        """Write half of each term's W̃_q, for column c and point ν = j within it, and return the flops.
 
-        The operation's phases go into Θ, so that one product with the stored W serves all terms. Returns the flops.
+        The term's time reverse is the other half. The operation's phases go into Θ, so that one product with the stored
+        W serves all terms.
         """
-        position_gt, turn_gt = (
-            locate(terms.vectors_tgx, self._vectors_gx).T,
-            terms.phase_tg.T.conj().astype(self._dtype),
-        )
+        position_gt = locate(terms.vectors_tgx, self._vectors_gx).T
+        turn_gt = terms.phase_tg.T.conj().astype(self._dtype)
         sides_gtm = []
         for theta_gm, points_xm in zip(self._thetas_gm, self._points_xm, strict=True):
             angle_tm = (-2 * np.pi * terms.q_tx @ points_xm).astype(turn_gt.real.dtype)
-            sides_gtm.append(side_gtm := theta_gm[position_gt])
+            side_gtm = theta_gm[position_gt]
+            sides_gtm.append(side_gtm)
             side_gtm *= turn_gt[..., None]
             side_gtm *= np.cos(angle_tm) + 1j * np.sin(angle_tm)
         narrow = int(sides_gtm[1].size < sides_gtm[0].size)  # W is Hermitian, and may act on either
         w_gg = (terms.w_gg / (2 * self._volume)).astype(self._dtype)
         sides_gtm[narrow] = (w_gg @ sides_gtm[narrow].reshape(len(w_gg), -1)).reshape(sides_gtm[narrow].shape)
-        left_tgm, right_tng = sides_gtm[0].conj().swapaxes(0, 1), sides_gtm[1].transpose(1, 2, 0)
+        left_tgm = sides_gtm[0].conj().swapaxes(0, 1)
+        right_tng = sides_gtm[1].transpose(1, 2, 0)
         w_tcmj[:] = (right_tng @ left_tgm).reshape(*w_tcmj.shape[:2], w_tcmj.shape[3], -1).mT
         return 8.0 * len(w_gg) * (sides_gtm[narrow].size + w_tcmj.size)

@@ -9,18 +9,21 @@ from parbse.system.distributed import DistributedSystem
 
 
 class Basis:
-    """Flat X_kvc; or under time reversal, where X_-k = conj(X_k), the real vector Re X + Im X.
+    """The space of all vectors: flat X_kvc, or under time reversal, where X_-k = conj(X_k), the real Re X + Im X.
 
-    Both maps are unitary and keep D diagonal. It has the methods of a `Sector`, as that of no symmetry.
-    Vectors have the entries at this rank's own k-points, or at `ks`.
+    Both maps are unitary and keep D diagonal. It has the methods of a `Sector`, as the sector of the trivial group.
+    Vectors have the entries at this rank's local k-points, or at `ks`.
     """
 
     cosets = 1
 
     def __init__(self, system: DistributedSystem, ks: np.ndarray | None = None) -> None:
-        self._system, self._ks = system, system.local.ks if ks is None else ks
-        self.real, self.dimension = system.orbitals.real, system.dimension
-        self._shape, self.dtype = (len(self._ks), *system.shape[1:]), np.dtype(float if self.real else complex)
+        self._system = system
+        self._ks = system.local.ks if ks is None else ks
+        self.real = system.orbitals.real
+        self.dimension = system.dimension
+        self._shape = (len(self._ks), *system.shape[1:])
+        self.dtype = np.dtype(float if self.real else complex)
         order = np.argsort(self._ks, kind="stable")
         self._opposite_k = (
             order[np.searchsorted(self._ks[order], system.grid.opposite[self._ks])] if self.real else order
@@ -28,32 +31,36 @@ class Basis:
 
     @property
     def rows(self) -> Rows:
+        """The positions of this rank's entries in a whole vector."""
         return Rows(self._system.entries(self._ks), self.dimension)
 
     @property
     def transitions(self) -> np.ndarray:
+        """The energy of the transition at each of this rank's entries."""
         return self._system.transitions(self._ks)
 
     @cached_property
     def slab(self) -> "Basis":
-        """For the vectors of all ranks with this one's slab, joined."""
+        """The same space for the joined entries of all ranks that have this rank's slab."""
         return Basis(self._system, self._system.local.slab_k)
 
     def to_whole(self, x: np.ndarray, coset: int = 0) -> np.ndarray:
+        """Return `x`, which is in the whole space already."""
         return x
 
     def from_whole(self, x: np.ndarray) -> np.ndarray:
+        """Return `x`, since this space is the whole one."""
         return x
 
     def expand(self, x: np.ndarray, coset: int = 0) -> np.ndarray:
-        """X_kvc."""
+        """Return the X_kvc that a solver's vector stands for."""
         x_kvc = x.reshape(self._shape)
         if not self.real:
             return x_kvc
         return (0.5 + 0.5j) * x_kvc + (0.5 - 0.5j) * x_kvc.take(self._opposite_k, axis=0)
 
     def reduce(self, x_kvc: np.ndarray, coset: int = 0) -> np.ndarray:
-        """The solver's vector; under time reversal, that of the part with X_-k = conj(X_k)."""
+        """Return the solver's vector for X_kvc, or under time reversal for its part with X_-k = conj(X_k)."""
         if not self.real:
             return np.ascontiguousarray(x_kvc).ravel()
         return (0.5 * (x_kvc.real + x_kvc.imag + (x_kvc.real - x_kvc.imag).take(self._opposite_k, axis=0))).ravel()

@@ -11,12 +11,13 @@ from parbse.system.distributed import DistributedSystem
 
 
 def precision(settings: Settings) -> np.dtype:
+    """Return the complex type in which the kernels are stored and applied."""
     single = settings.isdf.precision == "single" and settings.isdf.method != "none"
     return np.dtype(np.complex64 if single else np.complex128)
 
 
 def fit_kinds(settings: Settings, system: DistributedSystem) -> list[str]:
-    """The fits that the kernels need."""
+    """Return the kinds of fit that the kernels need."""
     needed = {
         "vv": system.direct,
         "cc": system.direct,
@@ -27,6 +28,7 @@ def fit_kinds(settings: Settings, system: DistributedSystem) -> list[str]:
 
 
 def build(settings: Settings, system: DistributedSystem, fits: dict[str, Fit], comm: Communicator) -> Hamiltonian:
+    """Return the Hamiltonian with the fitted kernels, the dense ones or none, as the settings ask."""
     dtype = precision(settings)
     if not (system.direct or system.exchange):
         return Hamiltonian(system, None, dtype, comm)

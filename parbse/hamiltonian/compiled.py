@@ -27,12 +27,13 @@ _SIGNATURES = {
 
 @cache
 def compiled(name: str, dtype: np.dtype) -> Callable[..., None]:
-    """A function of `kernels` for one complex precision."""
+    """Return a function of `kernels`, compiled for one complex precision."""
     function = getattr(kernels, name)
     signature = _SIGNATURES[name].format(c=dtype.name, r=np.finfo(dtype).dtype.name)
-    folder, previous = cache_folder(), numba.config.CACHE_DIR
+    folder = cache_folder()
+    previous = numba.config.CACHE_DIR
     if folder is not None:
-        # A folder for each variant: every job that races to fill it then writes the same code.
+        # Each variant has its own folder, so that all jobs that race to fill it write the same code.
         numba.config.CACHE_DIR = str(folder / f"kernels-{_variant()}-{dtype.name}")
         try:
             with suppress(Exception):  # a full disk or a damaged cache must cost only time
@@ -44,12 +45,13 @@ def compiled(name: str, dtype: np.dtype) -> Callable[..., None]:
 
 @cache
 def processor() -> str:
-    """A digest of this kind of processor. A cluster's hosts may differ, and still share the cache."""
+    """Return a digest of this kind of processor. A cluster's hosts may differ, and still share the cache."""
     kind = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
     return hashlib.sha256(kind.encode()).hexdigest()[:8]
 
 
 @cache
 def _variant() -> str:
+    """Return a digest of all that the machine code depends on: the sources, the processor and numba."""
     sources = b"".join(Path(str(module.__file__)).read_bytes() for module in (kernels, layout, simd))
     return hashlib.sha256(sources + (processor() + numba.__version__).encode()).hexdigest()[:16]

@@ -11,7 +11,7 @@ from parbse.system.system import System
 
 
 def dense_kernels(system: System) -> tuple[np.ndarray, np.ndarray]:
-    """f V_A - W_A without the head, and f V_B - W_B, as far as the system has them.
+    """Return the matrices f V_A - W_A without the head and f V_B - W_B, as far as the system has these terms.
 
     With M(nk, n'k'; Q) the cell mean of ψ_nk conj(ψ_n'k') exp(-iQ·r), and sums over Q = q + G:
 
@@ -33,27 +33,34 @@ def dense_kernels(system: System) -> tuple[np.ndarray, np.ndarray]:
 def _overlaps(
     system: System, left_nar: np.ndarray, right_nar: np.ndarray, q: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:
-    """M as [n, n', G]."""
+    """Return M(nk, n'k'; q + G) as [n, n', G]."""
     mesh = system.orbitals.mesh
     products = pair_densities(left_nar * mesh.wave(-q), right_nar)
     return mesh.analyse(products, vectors).reshape(len(left_nar), len(right_nar), -1)
 
 
 def _add_exchange(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    v, c, interaction = system.window.v, system.window.c, system.interaction
-    (q, coulomb_g), vectors = system.exchange_at(system.momentum), interaction.exchange_vectors
+    v = system.window.v
+    c = system.window.c
+    interaction = system.interaction
+    q, coulomb_g = system.exchange_at(system.momentum)
+    vectors = interaction.exchange_vectors
     forward = np.array([_overlaps(system, psi[c], psi[v], q, vectors).swapaxes(0, 1) for psi in psi_knar])
     backward = np.array([_overlaps(system, psi[v], psi[c], q, vectors) for psi in psi_knar])
-    forward, backward = forward.reshape(len(a), -1), backward.reshape(len(a), -1)
+    forward = forward.reshape(len(a), -1)
+    backward = backward.reshape(len(a), -1)
     a += system.filling * (forward.conj() * coulomb_g) @ forward.T
     b += system.filling * (forward.conj() * coulomb_g) @ backward.T
 
 
 def _add_direct(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    v, c, grid, interaction = system.window.v, system.window.c, system.grid, system.interaction
+    v = system.window.v
+    c = system.window.c
+    grid = system.grid
+    interaction = system.interaction
     everything = [interaction.terms(stored) for stored in range(len(interaction.qpoints))]
     q_tx = np.concatenate([terms.q_tx for terms in everything])
-    # All terms at one q-point, summed over one list of vectors.
+    # All terms at one q-point are summed over one list of vectors.
     for q in np.unique(q_tx.round(10) + 0.0, axis=0):
         w_gg = np.zeros((len(interaction.vectors),) * 2, complex)
         for terms in everything:
@@ -83,10 +90,14 @@ class DenseKernels:
         self.move_to(system)
 
     def move_to(self, system: DistributedSystem) -> None:
-        self._system, self._matrices = system, dense_kernels(system) if self._comm.is_root else None
+        """Build the matrices of the same system at another momentum."""
+        self._system = system
+        self._matrices = dense_kernels(system) if self._comm.is_root else None
 
-    def share(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:
-        local, (x_kvc, y_kvc) = self._system.local, np.zeros((2, *self._system.shape), complex)
+    def tile_product(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:
+        """Return the product on this rank's slab if its tile holds the matrices, and zeros otherwise."""
+        local = self._system.local
+        x_kvc, y_kvc = np.zeros((2, *self._system.shape), complex)
         x_kvc[local.slab_k] = space.slab.expand(x)
         local.ranks.shared.allreduce(x_kvc)
         if self._matrices is not None:

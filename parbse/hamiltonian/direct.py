@@ -1,4 +1,4 @@
-"""The screened terms W_A and W_B, by convolution over k on a crew's tile of point pairs.
+"""The screened terms W_A and W_B, by convolution over k on one shared-memory group's tile of point pairs.
 
 Of the valence and conduction bands, the more numerous are called wide (w) and the others narrow (n). Only
 the narrow index is carried through the N_μ N_ν N_k work. With X_knw, and * a circular convolution over k:
@@ -23,13 +23,17 @@ from parbse.system.distributed import DistributedSystem
 
 
 class Direct:
-    """W_A, or with `coupling` W_B. The caller fills `values` with orbitals, point k of the slab at `row_k[k]`."""
+    """The term W_A, or with `coupling` W_B. The caller fills `values`, with point k of the slab in row `row_k[k]`."""
 
     def __init__(
         self, system: DistributedSystem, fits: dict[str, Fit], coupling: bool, dtype: np.dtype, comm: Communicator
     ) -> None:
-        window, ranks, size = system.window, system.local.ranks, len(system.local.slab_k)
-        self._swapped, self._coupling, self._comm = window.valence > window.conduction, coupling, comm
+        window = system.window
+        ranks = system.local.ranks
+        size = len(system.local.slab_k)
+        self._swapped = window.valence > window.conduction
+        self._coupling = coupling
+        self._comm = comm
         wide, narrow = (window.v, window.c) if self._swapped else (window.c, window.v)
         rows, columns = (fits[kind] for kind in fit_sides(window, coupling))
         layout = layout_of(system, len(rows.wedge_m), len(columns), ranks.tiles, ranks.slabs)
@@ -43,28 +47,32 @@ class Direct:
         ]
         self._spins = [(a, b) for a in components for b in components if a == b or window.up is None]
 
-        hand, way = divmod(ranks.slab, layout.ways)
-        self._batches, self._columns = layout.batches[ranks.tile], len(layout.tiles[ranks.tile][1])
-        self._mine = [slice(*np.searchsorted(hand_u, [hand, hand + 1])) for hand_u in layout.dealt(ranks.tile)]
+        fft_group, fft_rank = divmod(ranks.slab, layout.fft_group_size)
+        self._batches = layout.batches[ranks.tile]
+        self._columns = len(layout.tiles[ranks.tile][1])
+        self._own_slots = [
+            slice(*np.searchsorted(fft_group_u, [fft_group, fft_group + 1]))
+            for fft_group_u in layout.fft_group_of_columns(ranks.tile)
+        ]
         self._shared = ranks.slabs > 1
         zeros = ranks.shared_zeros if self._shared else aligned_zeros
         self._buffer_ukl = zeros((layout.width, system.grid.size, LANES), dtype)
         self._source_knl, self._image_knl = aligned_zeros((2, size, narrow.stop - narrow.start, LANES), dtype)
-        self._combine, self._project = compiled("combine", dtype), compiled("project", dtype)
+        self._combine = compiled("combine", dtype)
+        self._project = compiled("project", dtype)
         with remembered_plans():
-            self._transform = transform_for(system.grid, dtype, system.orbitals.real, way, layout.ways)
+            self._transform = transform_for(system.grid, dtype, system.orbitals.real, fft_rank, layout.fft_group_size)
             self._table_uqp = assemble(system, rows.wedge(), columns, layout, self._transform, dtype, comm)
             self._plan()
-        # In the order of the buffer, so that memory is walked through once.
-        self._point_k = np.argsort(position_k := self._transform.position_k[system.local.slab_k])
-        self.row_k, self._position_k, self._same_k = (
-            np.argsort(self._point_k),
-            position_k[self._point_k],
-            np.arange(size),
-        )
+        # The k-points are kept in the order of the buffer, so that memory is walked through once.
+        position_k = self._transform.position_k[system.local.slab_k]
+        self._point_k = np.argsort(position_k)
+        self.row_k = np.argsort(self._point_k)
+        self._position_k = position_k[self._point_k]
+        self._same_k = np.arange(size)
 
     def __call__(self, x_kvc: np.ndarray, factor: float) -> np.ndarray:
-        """The tile's share of the product, times a factor. With packed columns only its time-even part is right."""
+        """Return `factor` times the tile's product. With packed columns only its time-even part is right."""
         # Exchanging the roles of v and c conjugates both terms.
         x_knw = (x_kvc.mT.conj() if self._swapped else x_kvc).take(self._point_k, axis=0)
         y_knw = np.zeros_like(x_knw)
@@ -75,54 +83,62 @@ class Direct:
         return np.ascontiguousarray(y_knw.mT.conj()) if self._swapped else y_knw
 
     def _add(self, psi: list[np.ndarray], x_knw: np.ndarray, y_knw: np.ndarray) -> None:
-        """For one component of each of the `values`."""
-        factors, done = list(psi[1]), 0
+        """Add the tile's product to Y, for one spin component of each of the `values`."""
+        factors = list(psi[1])
+        done = 0
         if self._coupling:
             factors = [self._contracted(x_knw, psi_kwl, np.empty_like(self._source_knl)) for psi_kwl in psi[3]]
-        for batch, mine in zip(self._batches, self._mine, strict=True):
+        for batch, mine in zip(self._batches, self._own_slots, strict=True):
             for piece in batch:
-                self._make(piece, psi, x_knw, factors[piece.columns.start // LANES])
-            table_uqp = self._table_uqp[done : (done := done + mine.stop - mine.start)]
+                self._fill_columns(piece, psi, x_knw, factors[piece.columns.start // LANES])
+            table_uqp = self._table_uqp[done : done + mine.stop - mine.start]
+            done += len(table_uqp)
             for stage in range(self._transform.stages):
-                self._meet()
+                self._synchronise()
                 self._transform.convolve(self._buffer_ukl[mine], table_uqp, stage)
-            self._meet()
+            self._synchronise()
             for piece in batch:
-                self._use(piece, psi, y_knw)
+                self._contract_columns(piece, psi, y_knw)
         per_block = 16 * (LANES * x_knw.size + self._columns * self._image_knl.size)
         self._comm.monitor.cost.flops += len(psi[0]) * per_block + done * self._transform.flops
 
-    def _make(self, piece: Piece, psi: list[np.ndarray], x_knw: np.ndarray, factors_knt: np.ndarray) -> None:
-        """The units Σ_n conj factors_n(ν) source_n(μ)."""
+    def _fill_columns(self, piece: Piece, psi: list[np.ndarray], x_knw: np.ndarray, factors_knt: np.ndarray) -> None:
+        """Write the piece's FFT columns, Σ_n conj factors_n(ν) source_n(μ), to the buffer."""
         source_knl = psi[2][piece.block] if self._coupling else self._source_knl
         if not (self._coupling or piece.columns.start):
             self._contracted(x_knw, psi[0][piece.block], source_knl)
-        units_kul, factors_kun = self._buffer_ukl[piece.slots].swapaxes(0, 1), factors_knt[..., _lanes(piece)].mT
-        self._combine(units_kul, self._position_k, factors_kun, source_knl, self._same_k, True, False)
+        columns_kul = self._buffer_ukl[piece.slots].swapaxes(0, 1)
+        factors_kun = factors_knt[..., _lanes(piece)].mT
+        self._combine(columns_kul, self._position_k, factors_kun, source_knl, self._same_k, True, False)
 
-    def _use(self, piece: Piece, psi: list[np.ndarray], y_knw: np.ndarray) -> None:
-        """image_n(μ) = Σ_ν ψ_n(ν) units(μ, ν), and with the block's last column its part of Y."""
+    def _contract_columns(self, piece: Piece, psi: list[np.ndarray], y_knw: np.ndarray) -> None:
+        """Add Σ_ν ψ_n(ν) column(μ, ν) to image_n(μ), and after the block's last column add its part to Y."""
         psi_knu = psi[1][piece.columns.start // LANES][..., _lanes(piece)]
-        units_kul, keep = self._buffer_ukl[piece.slots].swapaxes(0, 1), piece.columns.start > 0
-        self._combine(self._image_knl, self._same_k, psi_knu, units_kul, self._position_k, False, keep)
+        columns_kul = self._buffer_ukl[piece.slots].swapaxes(0, 1)
+        keep = piece.columns.start > 0
+        self._combine(self._image_knl, self._same_k, psi_knu, columns_kul, self._position_k, False, keep)
         if piece.columns.stop == self._columns:
             self._project(y_knw, psi[0][piece.block], self._image_knl)
 
     def _contracted(self, x_knw: np.ndarray, psi_kwl: np.ndarray, out_knl: np.ndarray) -> np.ndarray:
+        """Write Σ_w X_nw ψ_w to `out_knl`, and return it."""
         self._combine(out_knl, self._same_k, x_knw, psi_kwl, self._same_k, False, False)
         return out_knl
 
-    def _meet(self) -> None:
+    def _synchronise(self) -> None:
+        """Wait until the other ranks are done with the shared buffer."""
         if self._shared:
             self._comm.check_errors()
 
     def _plan(self) -> None:
-        """A first convolution of zeros, whose plans are then remembered."""
-        mine = self._mine[0]
+        """Convolve zeros once, so that the FFT plans are made and can be remembered."""
+        mine = self._own_slots[0]
         for stage in range(self._transform.stages):
             self._transform.convolve(self._buffer_ukl[mine], self._table_uqp[: mine.stop - mine.start], stage)
-            self._meet()
+            self._synchronise()
 
 
 def _lanes(piece: Piece) -> slice:
-    return slice(first := piece.columns.start % LANES, first + len(piece.columns))
+    """Return the lanes that a piece's columns take within their set of LANES columns."""
+    first = piece.columns.start % LANES
+    return slice(first, first + len(piece.columns))

@@ -9,25 +9,30 @@ from parbse.kpoints.patch import Patch
 
 
 class Embedded:
-    """Serves as a `Transform`. A unit has a row for each point of the patch, its table one for each of the box."""
+    """A `Transform` for a patch. An FFT column has a row for each point of the patch, its table for each of the box."""
 
     stages = 1
 
     def __init__(self, patch: Patch, dtype: np.dtype, real: bool) -> None:
         box = patch.box
-        self._inner = inner = whole_transform(box.grid, dtype, real * (box.mirror(patch.opposite) or 0))
-        self.flops, self.table_rows = inner.flops, inner.table_rows
-        self.position_k, self._place_k = np.arange(patch.size), inner.position_k[box.place_k]
+        self._inner = inner = whole_transform(box.grid, dtype, (box.mirror(patch.opposite) or 0) if real else 0)
+        self.flops = inner.flops
+        self.table_rows = inner.table_rows
+        self.position_k = np.arange(patch.size)
+        self._place_k = inner.position_k[box.place_k]
         self._box_kl = aligned_zeros((box.grid.size, LANES), dtype)
         # One q may be the difference within several pairs of valleys. It is summed at its first place, then copied.
         used = np.flatnonzero(box.difference_p >= 0)
         _, first, q_p = np.unique(box.difference_p[used], return_index=True, return_inverse=True)
         self.position_q = inner.position_k[used[first]]
         again = inner.position_k[used] != self.position_q[q_p]
-        self._copies, self._originals = inner.position_k[used[again]], self.position_q[q_p[again]]
+        self._copies = inner.position_k[used[again]]
+        self._originals = self.position_q[q_p[again]]
 
     def convolve(self, values_ukl: np.ndarray, table_uqp: np.ndarray, stage: int = 0) -> None:
-        box_kl, rows = self._box_kl, np.dtype((np.void, LANES * values_ukl.itemsize))  # copied whole, which is quicker
+        """Convolve each FFT column in place, by way of the padded box."""
+        box_kl = self._box_kl
+        rows = np.dtype((np.void, LANES * values_ukl.itemsize))  # a row is copied quicker as one item
         for values_kl, table_qp in zip(values_ukl, table_uqp, strict=True):
             box_kl[:] = 0
             box_kl.view(rows)[self._place_k, 0] = values_kl.view(rows)[:, 0]
@@ -35,6 +40,7 @@ class Embedded:
             box_kl.take(self._place_k, axis=0, out=values_kl, mode="clip")
 
     def to_lattice(self, hartley_uqp: np.ndarray) -> np.ndarray:
+        """Copy each q to all its places in the box, and return the table in lattice space."""
         hartley_uqp[:, self._copies] = hartley_uqp[:, self._originals]
         return self._inner.to_lattice(hartley_uqp)
 
@@ -42,7 +48,8 @@ class Embedded:
 Convolution = Transform | Embedded
 
 
-def transform_for(grid: KGrid, dtype: np.dtype, real: bool, way: int, ways: int) -> Convolution:
+def transform_for(grid: KGrid, dtype: np.dtype, real: bool, fft_rank: int, fft_group_size: int) -> Convolution:
+    """Return the convolution over a grid or a patch, for one rank of an FFT group."""
     if isinstance(grid, Patch):
         return Embedded(grid, dtype, real)
-    return whole_transform(grid, dtype, real * int(grid.opposite[0]), way, ways)
+    return whole_transform(grid, dtype, int(grid.opposite[0]) if real else 0, fft_rank, fft_group_size)

@@ -16,35 +16,43 @@ from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import chunks
 from parbse.system.distributed import DistributedSystem
 
-HELD = 3  # expanded vectors
+CACHED_COSETS = 3  # expanded vectors that a product keeps
 
 
 class FittedKernels:
+    """The direct and exchange kernels in ISDF form. All ranks build and apply them together."""
+
     def __init__(self, system: DistributedSystem, fits: dict[str, Fit], dtype: np.dtype, comm: Communicator) -> None:
-        self._fits, self._dtype, self._comm = fits, dtype, comm
+        self._fits = fits
+        self._dtype = dtype
+        self._comm = comm
         self._direct: dict[bool, Direct] = {}
         self._exchange: Exchange | None = None
         with comm.monitor.stage("compile"):
             _compile(dtype, comm)
         with comm.monitor.stage("assembly"):
-            for coupling in (False, True)[: system.direct * (1 + system.coupling)]:
-                self._direct[coupling] = Direct(system, fits, coupling, dtype, comm)
+            if system.direct:
+                self._direct[False] = Direct(system, fits, False, dtype, comm)
+            if system.direct and system.coupling:
+                self._direct[True] = Direct(system, fits, True, dtype, comm)
         self.move_to(system)
 
     def move_to(self, system: DistributedSystem) -> None:
-        """Another momentum has other holes and another exchange, but the same W̃."""
+        """Evaluate the orbitals and the exchange at the system's momentum. W̃ is the same for every momentum."""
         with self._comm.monitor.stage("orbitals"):
             self._system = system
             if system.exchange:
                 self._exchange = Exchange(system, self._fits["exchange"], self._dtype, self._comm)
             self._evaluate_orbitals(self._fits)
 
-    def share(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:
-        """On this rank's slab, its share of (f V_A - W_A) x, or of (f V_B - W_B) conj(x)."""
-        exchange, representation, y = self._exchange, self._system.representation, np.zeros_like(x)
+    def tile_product(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:
+        """Return this tile's part of (f V_A - W_A) x, or of (f V_B - W_B) conj(x), on this rank's slab."""
+        exchange = self._exchange
+        representation = self._system.representation
+        y = np.zeros_like(x)
         assert isinstance(space, Basis) == (representation is None)
-        expanded = lru_cache(HELD)(partial(space.slab.expand, x))
-        if exchange is not None:  # first, while the ranks are still in step for its reduction
+        expanded = lru_cache(CACHED_COSETS)(partial(space.slab.expand, x))
+        if exchange is not None:  # it goes first, while the ranks are still in step for its reduction
             density_tm = np.array([exchange.density(expanded(coset)) for coset in range(space.cosets)])
             potential_tm = exchange.potentials(space, density_tm, coupling)
         for coset in reversed(range(space.cosets)):
@@ -58,18 +66,20 @@ class FittedKernels:
         return y
 
     def _evaluate_orbitals(self, fits: dict[str, Fit]) -> None:
-        orbitals, comm = self._system.orbitals, self._comm
+        """Evaluate the orbitals of the local k-points at all points, and send them to the tiles that need them."""
+        orbitals = self._system.orbitals
+        comm = self._comm
         needed = [fit.points_m[fit.wedge_m if kind == "exchange" else slice(None)] for kind, fit in fits.items()]
         points = np.unique(np.concatenate(needed))
         at_points = orbitals.at_points(points)
         chunk = max(1, CHUNK_BYTES // (16 * self._system.components * orbitals.window.size * len(points)))
-        local, order = self._system.local, orbitals.reading_order(self._system.local.ks)
+        local = self._system.local
+        order = orbitals.reading_order(self._system.local.ks)
         for part in comm.monitor.track(list(chunks(local.most, chunk))):
             psi_knam = at_points(local.ks[order[part]]).astype(self._dtype)
             if self._system.momentum.any():
-                psi_knam[:, orbitals.window.v] = at_points(self._system.hole_k[local.ks[order[part]]])[
-                    :, orbitals.window.v
-                ]
+                holes_knam = at_points(self._system.hole_k[local.ks[order[part]]])
+                psi_knam[:, orbitals.window.v] = holes_knam[:, orbitals.window.v]
             places = local.ranks.across.allgatherv(local.places[order[part]])
             for coupling, direct in self._direct.items():
                 for values in direct.values:
@@ -83,7 +93,7 @@ class FittedKernels:
 
 
 def _compile(dtype: np.dtype, comm: Communicator) -> None:
-    """One rank on each host compiles. The others then find its work in the cache."""
+    """Compile the kernels on one rank of each host, so that the other ranks find them in the cache."""
     compiled("scale", dtype)  # starts numba, which is slow, on all ranks at once
     for first in (True, False):
         if comm.first_on_host == first:

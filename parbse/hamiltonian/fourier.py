@@ -20,11 +20,13 @@ PLANNING_SECONDS = 3.0
 
 
 def factors(length: int) -> list[int]:
-    """Coprime factors, as large as FFTW's codelets allow."""
-    powers, prime = [], 2
+    """Return coprime factors of `length`, as large as FFTW's codelets allow."""
+    powers = []
+    prime = 2
     while length > 1:
         power = math.gcd(length, prime ** length.bit_length())
-        length, prime = length // power, prime + 1
+        length = length // power
+        prime = prime + 1
         if power > 1:
             powers.append(power)
     result: list[int] = []
@@ -37,12 +39,13 @@ def factors(length: int) -> list[int]:
     return result
 
 
-def _is_awkward(length: int) -> bool:
+def _needs_matrix(length: int) -> bool:
+    """Return whether a matrix product transforms this length faster than FFTW does."""
     return length % 2 == 1 and length != 25 and CODELET < length <= LARGEST_MATRIX  # 25 has a codelet
 
 
 class Fourier:
-    """For some `axes` of a grid of this shape.
+    """The FFT over some `axes` of a grid of this shape.
 
     A cyclic group of order ab with coprime a and b is the product of two, so each axis is split and needs no twiddle
     factors (Good and Thomas). That reorders the points.
@@ -51,28 +54,32 @@ class Fourier:
     def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...], dtype: np.dtype) -> None:
         split = [(axis, factor) for axis in axes for factor in factors(shape[axis])]
         # Even lengths go before odd ones, because strides of a power of two collide in the cache.
-        self._axes = sorted(split, key=lambda pair: (not _is_awkward(pair[1]), pair[1] % 2)) or [(0, 1)]
-        self._lengths, self._dtype = tuple(factor for _, factor in self._axes), dtype
-        self._awkward, self.size = sum(map(_is_awkward, self._lengths)), math.prod(self._lengths)
+        self._axes = sorted(split, key=lambda pair: (not _needs_matrix(pair[1]), pair[1] % 2)) or [(0, 1)]
+        self._lengths = tuple(factor for _, factor in self._axes)
+        self._dtype = dtype
+        self._matrix_axes = sum(map(_needs_matrix, self._lengths))
+        self.size = math.prod(self._lengths)
         self._plans: dict[tuple[tuple[int, ...], int], pyfftw.FFTW] = {}
 
     def positions(self, cells_kx: np.ndarray) -> np.ndarray:
+        """Return the place of each grid point in the order that the transform uses."""
         return np.ravel_multi_index([cells_kx[:, axis] % length for axis, length in self._axes], self._lengths)
 
     def __call__(self, data_tkl: np.ndarray, sign: int) -> None:
-        """In place along k, in a contiguous array whose last axis is a multiple of LANES."""
-        for axis, length in enumerate(self._lengths[: self._awkward]):
+        """Transform in place along k. The array must be contiguous, and its last axis a multiple of LANES."""
+        for axis, length in enumerate(self._lengths[: self._matrix_axes]):
             view = data_tkl.reshape(len(data_tkl) * math.prod(self._lengths[:axis]), length, -1, LANES)
             compiled("odd_transform", self._dtype)(view, *_waves(length, sign, self._dtype))
-        if self._awkward < len(self._lengths):
-            # By way of a flat view, since pyFFTW also compares the strides of axes of length 1.
+        if self._matrix_axes < len(self._lengths):
+            # The view is made from a flat one, since pyFFTW also compares the strides of axes of length 1.
             view = data_tkl.reshape(-1).reshape(len(data_tkl), *self._lengths, data_tkl.shape[2])
             plan = self._plans.get((view.shape, sign)) or self._plan(view.shape, sign)
             plan.update_arrays(view, view)
             plan.execute()
 
     def _plan(self, shape: tuple[int, ...], sign: int) -> pyfftw.FFTW:
-        scratch, axes = aligned_zeros(shape, self._dtype), range(1 + self._awkward, len(shape) - 1)
+        scratch = aligned_zeros(shape, self._dtype)
+        axes = range(1 + self._matrix_axes, len(shape) - 1)
         direction = "FFTW_FORWARD" if sign < 0 else "FFTW_BACKWARD"
         plan = pyfftw.FFTW(scratch, scratch, axes, direction, ("FFTW_MEASURE",), planning_timelimit=PLANNING_SECONDS)
         return self._plans.setdefault((shape, sign), plan)
@@ -80,8 +87,10 @@ class Fourier:
 
 @cache
 def _waves(length: int, sign: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cosines and sines that `odd_transform` needs."""
     frequency, step = np.ogrid[1 : 1 + 4 * -(-(length // 2) // 4), 1 : 1 + length // 2]
-    angle, real = sign * 2 * np.pi * frequency * step / length, np.finfo(dtype).dtype
+    angle = sign * 2 * np.pi * frequency * step / length
+    real = np.finfo(dtype).dtype
     return np.cos(angle).astype(real), np.sin(angle).astype(real)
 
 

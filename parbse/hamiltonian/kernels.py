@@ -29,7 +29,7 @@ def combine(
     conjugate: bool,
     keep: bool,
 ) -> None:
-    """out_kil = Σ_j factor_kij in_kjl, where point k has the rows `out_k` and `in_k`.
+    """Compute out_kil = Σ_j factor_kij in_kjl, where point k has the rows `out_k` and `in_k`.
 
     `conjugate` conjugates the factors; `keep` adds to what is there.
     """
@@ -62,7 +62,7 @@ def combine(
 
 
 def project(out_kij: np.ndarray, left_kjl: np.ndarray, right_kil: np.ndarray) -> None:
-    """out_kij += Σ_l conj(left_kjl) right_kil."""
+    """Add Σ_l conj(left_kjl) right_kil to out_kij."""
     points, rows, columns = out_kij.shape
     for k in range(points):
         for j in range(columns):
@@ -74,7 +74,7 @@ def project(out_kij: np.ndarray, left_kjl: np.ndarray, right_kil: np.ndarray) ->
 def pair_density(
     out_il: np.ndarray, x_kvc: np.ndarray, ks: np.ndarray, holes_kvl: np.ndarray, electrons_kcl: np.ndarray
 ) -> None:
-    """Σ_vc conj(holes_kvl) electrons_kcl X_vc at the points `ks`, each row i summing an equal run of them."""
+    """Sum conj(holes_kvl) electrons_kcl X_vc over v, c and the points `ks`, an equal part of them into each row i."""
     for i in range(len(out_il)):
         total = zeros(out_il)
         for k in range(len(ks) * i // len(out_il), len(ks) * (i + 1) // len(out_il)):
@@ -90,7 +90,7 @@ def pair_density(
 def pair_potential(
     y_kvc: np.ndarray, potential_il: np.ndarray, ks: np.ndarray, holes_kvl: np.ndarray, electrons_kcl: np.ndarray
 ) -> None:
-    """Y_vc += Σ_l holes_kvl conj(electrons_kcl) potential_0l at the points `ks`."""
+    """Add Σ_l holes_kvl conj(electrons_kcl) potential_0l to Y_vc at the points `ks`."""
     for k in range(len(ks)):
         for v in range(y_kvc.shape[1]):
             hole = multiply(load(holes_kvl, (k, v)), load(potential_il, (0,)))
@@ -110,7 +110,7 @@ def scale(parts: np.ndarray, factors: np.ndarray) -> None:
 
 
 def scale_twisted(values_tkl: np.ndarray, factors_tkp: np.ndarray, twist_k: np.ndarray) -> None:
-    """As `scale` with a factor for each part, for values that are real only when multiplied by `twist_k`."""
+    """Multiply each real and imaginary part by its own factor, for values that are real only times `twist_k`."""
     for t in range(values_tkl.shape[0]):
         for k in range(values_tkl.shape[1]):
             for lane in range(LANES):
@@ -121,8 +121,8 @@ def scale_twisted(values_tkl: np.ndarray, factors_tkp: np.ndarray, twist_k: np.n
 
 def accumulate(table_uqp: np.ndarray, w_sup: np.ndarray, q_s: np.ndarray, opposite_s: np.ndarray) -> None:
     """Add terms of W̃, and their time reverses, to its Hartley form Re W̃_q + Im W̃_q."""
-    units, _, parts = table_uqp.shape
-    for u in range(units):
+    columns, _, parts = table_uqp.shape
+    for u in range(columns):
         for s in range(len(q_s)):
             here, there = q_s[s], opposite_s[s]
             for p in range(parts):
@@ -132,7 +132,7 @@ def accumulate(table_uqp: np.ndarray, w_sup: np.ndarray, q_s: np.ndarray, opposi
 
 
 def odd_transform(data_onil: np.ndarray, cos_mj: np.ndarray, sin_mj: np.ndarray) -> None:
-    """An in-place DFT of odd length along axis n, as two real matrix products on its even and odd halves.
+    """Do an in-place DFT of odd length along axis n, as two real matrix products on its even and odd halves.
 
     `cos_mj` and `sin_mj` are for frequencies 1, 2, ..., padded with rows to a multiple of 4.
     """

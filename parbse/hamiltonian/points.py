@@ -16,14 +16,20 @@ class PointValues:
     def __init__(
         self, fit: Fit, bands: slice, layout: Layout, columns: bool, shape: tuple[int, int], dtype: np.dtype, tile: int
     ) -> None:
-        """`shape` is that of the spin components and the k-points."""
-        self.fit, self.bands, self._layout, self._columns = fit, bands, layout, columns
+        """Allocate the values. `shape` gives the numbers of spin components and of k-points."""
+        self.fit = fit
+        self.bands = bands
+        self._layout = layout
+        self._columns = columns
         my_blocks, my_columns = map(len, layout.tiles[tile])
         blocks = -(-my_columns // LANES) if columns else my_blocks
         self.psi_abknl = aligned_zeros((shape[0], blocks, shape[1], bands.stop - bands.start, LANES), dtype)
 
     def distribute(self, psi_knam: np.ndarray, rows: np.ndarray, across: Communicator) -> None:
-        """Take some of this rank's k-points at all points. `rows` are for those of all ranks `across` in turn."""
+        """Send the values at some local k-points to the tiles that need them, and store those that arrive.
+
+        `rows` says where the k-points of all ranks `across` are stored, one rank after another.
+        """
         psi_knam = psi_knam.astype(self.psi_abknl.dtype, copy=False)
         if not self._columns:
             pieces = [psi_knam[..., self.fit.wedge_m[self._layout.row_points(tile)]] for tile in range(across.size)]
@@ -36,7 +42,7 @@ class PointValues:
 
 
 def in_blocks(psi_knam: np.ndarray) -> np.ndarray:
-    """As [a, b, k, n, l]."""
+    """Return the values with the points padded and cut into blocks of lanes, as [a, b, k, n, l]."""
     psi_knam = padded(psi_knam, LANES)
     return psi_knam.reshape(*psi_knam.shape[:3], psi_knam.shape[3] // LANES, LANES).transpose(2, 3, 0, 1, 4)
 
@@ -47,7 +53,8 @@ def with_exact_overlaps(psi_knam: np.ndarray, fit: Fit) -> np.ndarray:
     At small q, W's large head multiplies the error of these overlaps. This removes its leading part.
     """
     count, bands, components, points = psi_knam.shape
-    psi_knm, weight_m = psi_knam.reshape(count, bands, components * points), fit.theta(np.zeros(3, int)).real
+    psi_knm = psi_knam.reshape(count, bands, components * points)
+    weight_m = fit.theta(np.zeros(3, int)).real
     overlap_knn = (psi_knm * np.tile(weight_m, components).astype(psi_knm.real.dtype)) @ psi_knm.conj().mT
     values_kn, basis_knn = np.linalg.eigh(overlap_knn)
     # A fit with hardly any points has overlaps far from 1, which no small mixing repairs.

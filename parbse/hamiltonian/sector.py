@@ -23,37 +23,44 @@ from parbse.system.distributed import DistributedSystem
 
 
 class Maps:
-    """U_t S for each coset t, on some whole stars of k-points."""
+    """The maps U_t S for each coset t, on some whole stars of k-points."""
 
     def __init__(self, matrices: list[sparse.csr_array], system: DistributedSystem) -> None:
-        self._matrices, self._system = matrices, system
+        self._matrices = matrices
+        self._system = system
         self._transposed = [matrix.T for matrix in matrices]
-        self.real, self.cosets = system.orbitals.real, len(matrices)
+        self.real = system.orbitals.real
+        self.cosets = len(matrices)
 
     def expand(self, x: np.ndarray, coset: int = 0) -> np.ndarray:
-        """U_t S x, as X_kvc."""
+        """Return U_t S x, as X_kvc."""
         matrix = self._matrices[coset]
         return (matrix @ x.astype(matrix.dtype)).reshape(-1, *self._system.shape[1:])
 
     def reduce(self, x_kvc: np.ndarray, coset: int = 0) -> np.ndarray:
-        """The adjoint of `expand`."""
+        """Apply the adjoint of `expand`."""
         conjugate = self._transposed[coset] @ x_kvc.conj().ravel()
         return conjugate.real if self.real else conjugate.conj()
 
 
 class Sector(Maps):
-    """On this rank's own stars. Under time reversal its vectors are real, as those of a `Basis` are."""
+    """One sector on this rank's local stars. Under time reversal its vectors are real, as those of a `Basis` are."""
 
     def __init__(
         self, system: DistributedSystem, members: tuple[int, ...], character: np.ndarray, precision: np.dtype
     ) -> None:
         assert system.representation is not None
-        self._system, self._representation, self._whole = system, system.representation, Basis(system)
-        self.real, self.dtype, self.character_a = self._whole.real, self._whole.dtype, character
+        self._system = system
+        self._representation = system.representation
+        self._whole = Basis(system)
+        self.real = self._whole.real
+        self.dtype = self._whole.dtype
+        self.character_a = character
         self.elements_ta = system.representation.group.cosets(members)
         self._ks = _irreducible(system, system.representation, np.array(members))
 
-        own, coordinates = self._summed(self.elements_ta[0]), self._coordinates()
+        own = self._summed(self.elements_ta[0])
+        coordinates = self._coordinates()
         gram = coordinates.conj().T @ own[system.entries(np.searchsorted(system.local.ks, self._ks))] @ coordinates
         columns, size_j, label_j = range_of(sparse.coo_array(gram.real if self.real else gram), self._blocks())
         columns = coordinates @ columns / np.sqrt(len(members))
@@ -66,14 +73,16 @@ class Sector(Maps):
 
     @cached_property
     def slab(self) -> Maps:
-        """For the vectors of all ranks with this one's slab, joined. All ranks ask for it together."""
+        """The maps for the joined entries of all ranks that have this rank's slab. All ranks ask for them together."""
         across = self._system.local.ranks.across
         return Maps([joined(matrix, across) for matrix in self._matrices], self._system)
 
     def to_whole(self, x: np.ndarray, coset: int = 0) -> np.ndarray:
+        """Return U_t S x as a vector of the whole `Basis`."""
         return self._whole.reduce(self.expand(x, coset)).astype(self.dtype)
 
     def from_whole(self, x: np.ndarray) -> np.ndarray:
+        """Return the projection of a vector of the whole `Basis` on the sector."""
         return self.reduce(self._whole.expand(x)).astype(self.dtype)
 
     @property
@@ -81,27 +90,34 @@ class Sector(Maps):
         return self._system.window.size + 1
 
     def _summed(self, elements: np.ndarray) -> sparse.csr_array:
-        """Σ_a χ(a) U_ta, on the irreducible points."""
-        representation, (_, valence, conduction) = self._representation, self._system.shape
-        image_ak, own_k = representation.images(elements, self._ks), self._system.local.ks
-        d_aknn, count = representation.matrices(elements, self._ks, image_ak), image_ak.size
-        image_ak, size = np.searchsorted(own_k, image_ak), len(own_k)
+        """Return Σ_a χ(a) U_ta, acting on the irreducible points."""
+        representation = self._representation
+        _, valence, conduction = self._system.shape
+        image_ak = representation.images(elements, self._ks)
+        own_k = self._system.local.ks
+        d_aknn = representation.matrices(elements, self._ks, image_ak)
+        count = image_ak.size
+        image_ak = np.searchsorted(own_k, image_ak)
+        size = len(own_k)
+        pairs = valence * conduction
         # U is the product of one factor for each side of the gap, with the index (a, k, v, c) between them.
-        i, new, old = np.nonzero(
-            np.abs(d_ivv := d_aknn[..., :valence, :valence].reshape(count, valence, valence)) > 1e-6
-        )
-        values, c = d_ivv[i, new, old].conj() * self.character_a[i // len(self._ks)], np.arange(conduction)
-        rows, columns = ((k * valence + v)[:, None] * conduction + c for k, v in ((image_ak.ravel()[i], new), (i, old)))
-        holes = blockwise(values, rows, columns, (size, count), valence * conduction)
-        i, new, old = np.nonzero(
-            np.abs(d_icc := d_aknn[..., valence:, valence:].reshape(count, conduction, conduction)) > 1e-6
-        )
+        d_ivv = d_aknn[..., :valence, :valence].reshape(count, valence, valence)
+        i, new, old = np.nonzero(np.abs(d_ivv) > 1e-6)
+        values = d_ivv[i, new, old].conj() * self.character_a[i // len(self._ks)]
+        c = np.arange(conduction)
+        rows = (image_ak.ravel()[i] * valence + new)[:, None] * conduction + c
+        columns = (i * valence + old)[:, None] * conduction + c
+        holes = blockwise(values, rows, columns, (size, count), pairs)
+
+        d_icc = d_aknn[..., valence:, valence:].reshape(count, conduction, conduction)
+        i, new, old = np.nonzero(np.abs(d_icc) > 1e-6)
         v = np.arange(valence) * conduction
-        rows, columns = ((k * valence * conduction + c)[:, None] + v for k, c in ((i, new), (i % len(self._ks), old)))
-        return holes @ blockwise(d_icc[i, new, old], rows, columns, (count, len(self._ks)), valence * conduction)
+        rows = (i * pairs + new)[:, None] + v
+        columns = (i % len(self._ks) * pairs + old)[:, None] + v
+        return holes @ blockwise(d_icc[i, new, old], rows, columns, (count, len(self._ks)), pairs)
 
     def _coordinates(self) -> sparse.csr_array:
-        """`Basis.expand`, on the irreducible points."""
+        """Return the matrix of `Basis.expand` on the irreducible points."""
         own = sparse.eye_array(len(self._ks), format="csr")
         if self.real:
             opposite = own[np.searchsorted(self._ks, self._system.grid.opposite[self._ks])]
@@ -109,8 +125,9 @@ class Sector(Maps):
         return sparse.kron(own, sparse.diags_array(1.0 - self._system.window.flipped_vc.ravel()), format="csr")
 
     def _blocks(self) -> np.ndarray:
-        """A label for each entry, the same for those that symmetry may mix: one pair of levels, at k and -k."""
-        system, window = self._system, self._system.window
+        """Return a label for each entry, the same for those that symmetry may mix: one pair of levels, at k and -k."""
+        system = self._system
+        window = system.window
         level_kn = self._representation.level_pn[system.orbitals.unfolding.parent[self._ks]]
         first_k = np.minimum(self._ks, system.grid.opposite[self._ks]) if self.real else self._ks
         radix = self._radix
@@ -120,8 +137,9 @@ class Sector(Maps):
 
 
 def _irreducible(system: DistributedSystem, representation: Representation, members: np.ndarray) -> np.ndarray:
-    """The first point of each star, and under time reversal its opposite too."""
-    ks, opposite_k = system.local.ks, system.grid.opposite
+    """Return the first point of each local star, and under time reversal its opposite too."""
+    ks = system.local.ks
+    opposite_k = system.grid.opposite
     for member in members:
         (image_k,) = representation.images(member[None], ks)
         ks = ks[ks <= (np.minimum(image_k, opposite_k[image_k]) if system.orbitals.real else image_k)]
@@ -129,7 +147,7 @@ def _irreducible(system: DistributedSystem, representation: Representation, memb
 
 
 def _numbered(key_j: np.ndarray, comm: Communicator) -> Rows:
-    """The places of ascending keys among those of all ranks. No two ranks have the same key."""
+    """Return the places of this rank's ascending keys among those of all ranks. No two ranks have the same key."""
     own, first, run_j, count = np.unique(key_j, return_index=True, return_inverse=True, return_counts=True)
     keys, counts = comm.allgatherv(np.column_stack([own, count])).T
     order = np.argsort(keys)

@@ -19,6 +19,8 @@ _PARTS = 2 * LANES
 
 
 class Lanes(types.Type):
+    """The numba type of LANES complex numbers whose parts have the type `real`."""
+
     def __init__(self, real: Any) -> None:
         self.real = real
         super().__init__(name=f"Lanes({real})")
@@ -31,7 +33,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Any) -> Any:
-    """Of array[*index, 0], for the first two arguments of an intrinsic."""
+    """Emit the address of array[*index, 0], for the first two arguments of an intrinsic."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, arguments[0])
     index = [
@@ -60,12 +62,13 @@ def _product(builder: Any, x: Any, y: Any, join: Callable[..., Any]) -> Any:
 
 
 def _operation(result: Any, operands: tuple[Any, ...], emit: Callable[..., Any]) -> tuple[Any, Any]:
+    """Return the signature and the code generator of an intrinsic."""
     return result(*operands), lambda context, builder, signature, arguments: emit(builder, *arguments)
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """array[*index, :], whose last axis must be LANES contiguous complex numbers."""
+    """Load array[*index, :], whose last axis must be LANES contiguous complex numbers."""
     lanes = Lanes(array.dtype.underlying_float)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -76,6 +79,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Store the lanes in array[*index, :]."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments, arguments[2].type), align=4)
 
@@ -84,7 +89,7 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def zeros(typing: Any, array: Any) -> Any:
-    """In the precision of `array`."""
+    """Return zeros in the precision of `array`."""
     lanes = Lanes(array.dtype.underlying_float)
     return lanes(array), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
 
@@ -101,7 +106,7 @@ def subtract(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def add_scaled(typing: Any, total: Any, factor: Any, a: Any) -> Any:
-    """total + factor * a, for a real factor."""
+    """Return total + factor * a, for a real factor."""
 
     def emit(builder: Any, total: Any, factor: Any, a: Any) -> Any:
         first = builder.insert_element(ir.Constant(a.type, ir.Undefined), factor, ir.IntType(32)(0))
@@ -122,13 +127,13 @@ def multiply(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def multiply_conjugate(typing: Any, a: Any, b: Any) -> Any:
-    """conj(a) b."""
+    """Return conj(a) b."""
     return _operation(a, (a, b), lambda builder, x, y: _product(builder, x, y, builder.fsub))
 
 
 @intrinsic
 def dot(typing: Any, a: Any, b: Any) -> Any:
-    """Σ conj(a) b."""
+    """Return the sum of conj(a) b over the lanes."""
     result = types.complex64 if a.real == types.float32 else types.complex128
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

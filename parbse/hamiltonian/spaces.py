@@ -17,25 +17,29 @@ Space: TypeAlias = "Basis | Sector"
 
 
 class Spaces:
-    """All ranks ask for the same ones together."""
+    """The spaces of one system, each built when it is first needed. All ranks ask for the same ones together."""
 
     def __init__(self, system: DistributedSystem, precision: np.dtype, comm: Communicator) -> None:
-        self._system, self._precision, self._comm = system, precision, comm
-        self._whole, self._sectors = Basis(system), dict[tuple[tuple[int, ...], ...], Space]()
+        self._system = system
+        self._precision = precision
+        self._comm = comm
+        self._whole = Basis(system)
+        self._sectors: dict[tuple[tuple[int, ...], ...], Space] = {}
 
     def along(self, direction: tuple[float, ...]) -> Space:
-        """The smallest that holds this component of the dipoles."""
+        """Return the smallest space that holds the dipoles' component along this direction."""
         if (representation := self._system.representation) is None:
             return self._whole
         sign_s = axis_signs(representation.symmetry.cartesian(self._system.lattice), np.array(direction))
         return self._sector(tuple(np.flatnonzero(sign_s).tolist()), sign_s[sign_s != 0])
 
     def all(self) -> Iterator[tuple[Space, list[int]]]:
-        """Spaces, each with the cosets that turn it into itself and its equals. Together these hold everything."""
+        """Yield spaces, each with the cosets that turn it into itself and its equivalents. Together these span all."""
         if (representation := self._system.representation) is None:
             yield self._whole, [0]
             return
-        group, seen = representation.group, set[tuple[int, ...]]()
+        group = representation.group
+        seen: set[tuple[int, ...]] = set()
         members, characters = group.real_abelian()
         turns = [group.conjugated(members, element) for element in group.cosets(members)[:, 0]]
         for character_a in characters:
@@ -51,7 +55,8 @@ class Spaces:
                 yield sector, cosets
 
     def _sector(self, members: tuple[int, ...], character_a: np.ndarray) -> Space:
-        # Sorted, as a sector's coordinates must not depend on who asked for it first.
+        """Return the sector on which the subgroup's `members` have these characters."""
+        # The key is sorted, as a sector's coordinates must not depend on who asked for it first.
         if (key := tuple(sorted(zip(members, character_a.tolist(), strict=True)))) not in self._sectors:
             with self._comm.monitor.stage("symmetry"):
                 from parbse.hamiltonian.sector import Sector  # SciPy's sparse matrices are slow to import

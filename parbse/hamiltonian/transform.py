@@ -16,10 +16,10 @@ BEYOND_CACHE = 2**18  # k-points from which even one rank is faster plane by pla
 
 
 class Transform:
-    """Convolves units, whose point k lies at `position_k[k]`, with their tables.
+    """The convolution of FFT columns, whose point k lies at `position_k[k]`, with their tables of W̃.
 
-    `mirror` is the point -k of point 0, if two real convolutions share each column. On a shifted grid it is not 0,
-    and they are real in lattice space only after a twist.
+    `mirror` is the point -k of point 0, if two real convolutions share each column. On a shifted grid it is not 0, and
+    they are real in lattice space only after a twist.
     """
 
     stages = 1
@@ -48,9 +48,12 @@ class Transform:
         return hartley_uqp
 
     def _describe(self, grid: KGrid, position_k: np.ndarray, dtype: np.dtype, mirror: int) -> None:
+        """Set the order of the points, the flops, and the twist of a shifted grid."""
         self.position_k = self.position_q = position_k
-        self.table_rows, self._dtype, self._twist_k = grid.size, dtype, None
-        self.flops = 2 * 5 * grid.size * math.log2(grid.size) * LANES  # nominal, for one unit there and back
+        self.table_rows = grid.size
+        self._dtype = dtype
+        self._twist_k = None
+        self.flops = 2 * 5 * grid.size * math.log2(grid.size) * LANES  # nominal, for one FFT column there and back
         if mirror:
             column_kl = aligned_zeros((grid.size, LANES), dtype)
             column_kl[position_k[mirror]] = 1
@@ -68,21 +71,26 @@ class Transform:
 
 
 class SlabTransform(Transform):
-    """One rank's `way` of a convolution that several share.
+    """One rank's part of a convolution that an FFT group shares.
 
     It transforms some planes of the grid; then some pencils across all planes, there and back; then the planes again.
-    The ranks must meet between these stages.
+    The ranks must synchronise between these stages.
     """
 
-    def __init__(self, grid: KGrid, dtype: np.dtype, mirror: int, way: int, ways: int) -> None:
+    def __init__(self, grid: KGrid, dtype: np.dtype, mirror: int, fft_rank: int, fft_group_size: int) -> None:
         first, *others = np.argsort(grid.shape)[::-1].tolist()
         self._across, self._within = (Fourier(grid.shape, axes, dtype) for axes in ((first,), tuple(others)))
-        planes, pencils, cells_kx = self._across.size, self._within.size, cells(grid.shape)
+        planes = self._across.size
+        pencils = self._within.size
+        cells_kx = cells(grid.shape)
         self._describe(
             grid, self._across.positions(cells_kx) * pencils + self._within.positions(cells_kx), dtype, mirror
         )
-        self.stages, self.flops, self._planes = 3 if ways > 1 else 1, self.flops / ways, block(planes, ways, way)
-        mine, chunk = block(pencils, ways, way), max(1, BATCH_BYTES // (planes * LANES * dtype.itemsize))
+        self.stages = 3 if fft_group_size > 1 else 1
+        self.flops /= fft_group_size
+        self._planes = block(planes, fft_group_size, fft_rank)
+        mine = block(pencils, fft_group_size, fft_rank)
+        chunk = max(1, BATCH_BYTES // (planes * LANES * dtype.itemsize))
         self._pencils = [slice(start, min(start + chunk, mine.stop)) for start in mine[::chunk]]
         rows_ij = np.arange(grid.size).reshape(planes, pencils)
         self._rows = np.concatenate([rows_ij[:, part].ravel() for part in self._pencils])  # as the table has them
@@ -90,6 +98,7 @@ class SlabTransform(Transform):
         self._scratch = aligned_zeros((planes * chunk * LANES,), dtype)
 
     def convolve(self, values_ukl: np.ndarray, table_uqp: np.ndarray, stage: int = 0) -> None:
+        """Do one stage of the convolution in place, or all three if the FFT group has one rank."""
         for values_kl, table_qp in zip(values_ukl, table_uqp, strict=True):
             values_ijl = values_kl.reshape(self._across.size, -1, LANES)
             for step in [stage] if self.stages > 1 else range(3):
@@ -100,6 +109,7 @@ class SlabTransform(Transform):
                         self._within(values_ijl[plane : plane + 1], step - 1)
 
     def to_lattice(self, hartley_uqp: np.ndarray) -> np.ndarray:
+        """Return the rows of the table that belong to this rank's pencils."""
         table_uqp = super().to_lattice(hartley_uqp)
         if len(self._rows) < self.table_rows:
             return table_uqp.take(self._rows, axis=1)
@@ -121,10 +131,9 @@ class SlabTransform(Transform):
         done = 0
         for part in self._pencils:
             own_ijl = values_ijl[:, part]
-            copy_ijl, rows = (
-                self._scratch[: own_ijl.size].reshape(own_ijl.shape),
-                slice(done, done := done + own_ijl.size // LANES),
-            )
+            copy_ijl = self._scratch[: own_ijl.size].reshape(own_ijl.shape)
+            rows = slice(done, done + own_ijl.size // LANES)
+            done = rows.stop
             copy_ijl[:] = own_ijl
             self._across(copy_ijl.reshape(1, len(copy_ijl), -1), -1)
             twist_k = None if self._twist_k is None else self._twist_k[rows]
@@ -133,7 +142,8 @@ class SlabTransform(Transform):
             own_ijl[:] = copy_ijl
 
 
-def whole_transform(grid: KGrid, dtype: np.dtype, mirror: int, way: int = 0, ways: int = 1) -> Transform:
-    if ways > 1 or (grid.size > BEYOND_CACHE and sorted(grid.shape)[1] > 1):
-        return SlabTransform(grid, dtype, mirror, way, ways)
+def whole_transform(grid: KGrid, dtype: np.dtype, mirror: int, fft_rank: int = 0, fft_group_size: int = 1) -> Transform:
+    """Return the convolution over a whole grid, for one rank of an FFT group."""
+    if fft_group_size > 1 or (grid.size > BEYOND_CACHE and sorted(grid.shape)[1] > 1):
+        return SlabTransform(grid, dtype, mirror, fft_rank, fft_group_size)
     return Transform(grid, dtype, mirror)

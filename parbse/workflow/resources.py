@@ -51,7 +51,7 @@ def demand(settings: Settings, system: DistributedSystem, sizes: Mapping[str, in
         width = sizes[columns] if rows != columns else sizes[rows] * order
         layout = layout_of(system, sizes[rows], width, ranks // slabs, slabs)
         blocks, width = (max(len(tile[side]) for tile in layout.tiles) for side in (0, 1))
-        table += math.ceil(layout.most_units / layout.hands) * LANES * layout.packing * places * kernel / 2
+        table += math.ceil(layout.most_fft_columns / layout.fft_groups) * LANES * layout.packing * places * kernel / 2
         bands = (wide, narrow) if rows != columns else (window.size, window.size + narrow)
         lanes = LANES * (blocks * bands[0] + math.ceil(width / LANES) * bands[1] + 2 * narrow + layout.width)
         orbitals += system.components * lanes * points * kernel / slabs

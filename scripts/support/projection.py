@@ -18,7 +18,7 @@ from parbse.accuracy.search import FEWER
 from parbse.accuracy.subgrid import FEWEST_KPOINTS
 from parbse.accuracy.vectors import LOW_STATES, PEAKS
 from parbse.crystal.symmetry import Symmetry
-from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, most_ways
+from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, largest_fft_group
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.local import star_owners
 from parbse.kpoints.unfolding import irreducible, unfold
@@ -100,21 +100,24 @@ class Run:
         (rows, columns, exchange), (narrow, wide) = (max(1, int(size / fewer)) for size in self.sizes), self.bands
         own, slab, stars = _held(self.symmetry, side, self.ranks, self.shared)
         grid, peers, points = KGrid((side,) * 3), self.tiles - 1, rows + columns + exchange
-        layout = Layout(rows, columns, 2, grid.size, self.tiles, self.shared, most_ways(grid))
+        layout = Layout(rows, columns, 2, grid.size, self.tiles, self.shared, largest_fft_group(grid))
         blocks, width = (max(len(tile[side]) for tile in layout.tiles) for side in (0, 1))
-        units, values = math.ceil(layout.most_units / layout.hands), slab * (LANES * blocks * wide + width * narrow)
+        units, values = (
+            math.ceil(layout.most_fft_columns / layout.fft_groups),
+            slab * (LANES * blocks * wide + width * narrow),
+        )
         flops = 16.0 * narrow * (LANES * slab * blocks * (wide + width) + own * wide * exchange)
-        flops += units / layout.ways * 10 * LANES * grid.size * math.log2(grid.size)
+        flops += units / layout.fft_group_size * 10 * LANES * grid.size * math.log2(grid.size)
         pairs = 2 * LANES * math.ceil(rows / LANES) * math.ceil(columns / 2)
         images = len(self.symmetry.up_to_sign().rotations)
-        rounds = math.ceil(stars / max(1, CHUNK_BYTES // (8 * pairs * layout.ways * images)))
+        rounds = math.ceil(stars / max(1, CHUNK_BYTES // (8 * pairs * layout.fft_group_size * images)))
         chunks = math.ceil(own / max(1, CHUNK_BYTES // (16 * (narrow + wide) * points)))
-        meetings = len(layout.batches[0]) * (4 if layout.ways > 1 else 2) * (self.shared > 1)
+        meetings = len(layout.batches[0]) * (4 if layout.fft_group_size > 1 else 2) * (self.shared > 1)
         return {
             "stars": stars,
             "stars' pairs": stars * pairs,
             "table": units * grid.size,
-            "table sent": stars * pairs * layout.ways * (1 - 1 / self.ranks),
+            "table sent": stars * pairs * layout.fft_group_size * (1 - 1 / self.ranks),
             "rounds": rounds,
             "rounds' peers": rounds * (self.ranks - 1),
             "visits": own,
@@ -129,7 +132,11 @@ class Run:
             "products' slab": products * slab,
             "products' sent": products * (slab - own + own * peers),
             "products' flops": products * flops,
-            "products' shared": products * units / layout.ways * grid.size * (self.shared > 1),  # passed between cores
+            "products' shared": products
+            * units
+            / layout.fft_group_size
+            * grid.size
+            * (self.shared > 1),  # passed between cores
         }
 
 
