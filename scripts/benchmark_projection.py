@@ -87,7 +87,7 @@ def measured(options: argparse.Namespace, name: str, symmetric: bool, trial: Tri
         files = [write_input(options.output / "projection.toml", tables), options.output / "projection.out"]
         command = [*shlex.split(options.launcher.format(ranks=trial.ranks)), sys.executable, "-m", "support.accounted"]
         command += [str(file.absolute()) for file in files]
-        variables = os.environ | ONE_THREAD | AS_INSTALLED | {"PARBSE_CREW": str(trial.shared)}
+        variables = os.environ | ONE_THREAD | AS_INSTALLED | {"PARBSE_GROUP_SIZE": str(trial.shared)}
         kept.write_bytes(subprocess.check_output(command, cwd=ROOT / "scripts", env=variables))
     summary = json.loads(kept.read_text())
     if symmetric and summary["symmetry_operations"] == 1:

@@ -52,7 +52,8 @@ def test_the_loads_behind_the_projection(tmp_path, ranks, shared):
     settings = ["--set=isdf.points={vv=20,cc=48,vc=32}", "--set=spectrum.lanczos_steps=2", "--set=excitons.count=0"]
     case, settings = write_synthetic(tmp_path, (4, 4, 4)), [*settings, "--set=isdf.symmetry=false"]
     assert (
-        command("run", case, "-o", tmp_path, *settings, ranks=ranks, env={"PARBSE_CREW": str(shared)}).returncode == 0
+        command("run", case, "-o", tmp_path, *settings, ranks=ranks, env={"PARBSE_GROUP_SIZE": str(shared)}).returncode
+        == 0
     )
     summary = parbse.load(tmp_path).summary
     loads = Run(synthetic.DIAMOND.symmetry, (4, 10), (48, 20, 32), 4, ranks, shared, {"spectrum": 2}).loads("spectrum")

@@ -16,6 +16,7 @@ from parbse import InputError
 from parbse.hamiltonian import fourier
 from parbse.hamiltonian.layout import aligned_zeros
 from parbse.parallel import lock, memory
+from parbse.parallel.process_grid import shared_group_size
 
 MODEL = {
     "source": {"kind": "model1d", "kpoints": 2},
@@ -86,6 +87,33 @@ def test_slurms_memory_is_shared_by_a_hosts_ranks(monkeypatch, variables, megaby
     monkeypatch.setattr(memory, "resident_memory", lambda: 0)
     monkeypatch.setattr(os, "environ", {f"SLURM_{name}": value for name, value in variables.items()})
     assert memory.headroom(2)[0] == megabytes * 2**20
+
+
+@pytest.mark.parametrize(
+    ("variables", "hosts", "kpoints", "size"),
+    [
+        ({}, [4], 1000, 1),
+        ({}, [4], 10**6, 4),
+        ({}, [24, 36], 1000, 12),
+        ({"PARBSE_GROUP_SIZE": "2"}, [4], 1000, 2),
+        ({"PARBSE_GROUP_SIZE": "5"}, [24, 36], 1000, 4),
+        ({"PARBSE_CREW": "2"}, [4], 1000, 2),
+        ({"PARBSE_CREW": "5"}, [24, 36], 1000, 4),
+        ({"PARBSE_GROUP_SIZE": "3", "PARBSE_CREW": "6"}, [24, 36], 1000, 3),
+        ({"PARBSE_GROUP_SIZE": "", "PARBSE_CREW": "6"}, [24, 36], 1000, 6),
+    ],
+)
+def test_a_shared_memory_group_divides_every_host_within_the_limit(monkeypatch, variables, hosts, kpoints, size):
+    monkeypatch.setattr(os, "environ", variables)
+    assert shared_group_size(hosts, kpoints) == size
+
+
+@pytest.mark.parametrize("value", ["0", "-2", "socket"])
+@pytest.mark.parametrize("name", ["PARBSE_GROUP_SIZE", "PARBSE_CREW"])
+def test_a_bad_group_size_is_refused_by_the_name_that_was_set(monkeypatch, name, value):
+    monkeypatch.setattr(os, "environ", {name: value})
+    with pytest.raises(InputError, match=f"{name} is '{value}'"):
+        shared_group_size([4], 1000)
 
 
 @pytest.mark.parametrize("fault", ["import", "drawing"])

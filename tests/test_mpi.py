@@ -119,7 +119,7 @@ def test_made_kpoints_do_not_depend_on_the_rank_count(data, region):
 )
 def test_the_process_grid_does_not_matter(rough, monkeypatch, shared, overrides):
     if shared:
-        monkeypatch.setenv("PARBSE_CREW", shared)
+        monkeypatch.setenv("PARBSE_GROUP_SIZE", shared)
     assert max(errors(solve(rough, **overrides | SHORT), alone(rough, **overrides | SHORT))) < 0.1
 
 

@@ -17,6 +17,7 @@ from parbse.parallel.communicator import Communicator
 # A job with at most so many ranks and k-points counts as small.
 FEW_RANKS = 4
 SMALL_GRID = 2**16
+GROUP_SIZE_VARIABLES = ("PARBSE_GROUP_SIZE", "PARBSE_CREW")  # the second is an alias, and the first wins
 
 
 class ProcessGrid:
@@ -32,7 +33,7 @@ class ProcessGrid:
         """Return an array of zeros that all ranks of this shared-memory group see."""
         count = math.prod(shape)
         if (memory := self._mapped(count * dtype.itemsize)) is None:
-            raise InputError("the ranks of a host could not share memory. Free some, or set PARBSE_CREW=1.")
+            raise InputError("the ranks of a host could not share memory. Free some, or set PARBSE_GROUP_SIZE=1.")
         return np.frombuffer(memory, dtype, count).reshape(shape)
 
     def _arrange(self, slabs: int) -> None:
@@ -68,14 +69,22 @@ class ProcessGrid:
 
 
 def shared_group_size(ranks_on_hosts: list[int], kpoints: int) -> int:
-    """Return the largest size of a shared-memory group that divides the ranks of every host, up to $PARBSE_CREW.
+    """Return the largest size of a shared-memory group that divides the ranks of every host, up to a limit.
 
-    A small job gets groups of one. It has tiles enough, and its FFTs run in cache, where passing them between cores can
-    cost as much as doing them.
+    The limit is $PARBSE_GROUP_SIZE. Without it a small job gets groups of one: it has tiles enough, and its FFTs run in
+    cache, where passing them between cores can cost as much as doing them.
     """
-    small = sum(ranks_on_hosts) <= FEW_RANKS and kpoints <= SMALL_GRID
     common = math.gcd(*ranks_on_hosts)
-    most = os.environ.get("PARBSE_CREW") or ("1" if small else "1000000")
-    if not most.isdecimal() or not int(most):
-        raise InputError(f"PARBSE_CREW is {most!r}. Set it to a positive number of ranks, or unset it.")
-    return max(size for size in range(1, min(common, int(most)) + 1) if common % size == 0)
+    small = sum(ranks_on_hosts) <= FEW_RANKS and kpoints <= SMALL_GRID
+    most = _chosen_group_size() or (1 if small else common)
+    return max(size for size in range(1, min(common, most) + 1) if common % size == 0)
+
+
+def _chosen_group_size() -> int | None:
+    """Return the limit that the environment sets on the size of a shared-memory group, if it sets one."""
+    for name in GROUP_SIZE_VARIABLES:
+        if value := os.environ.get(name):
+            if not value.isdecimal() or not int(value):
+                raise InputError(f"{name} is {value!r}. Set it to a positive number of ranks, or unset it.")
+            return int(value)
+    return None
