@@ -33,8 +33,9 @@ def components(
     """
     if system.momentum.any():
         return Components.along(system.momentum @ system.lattice.reciprocal)
-    rotations = system.symmetry.cartesian(system.lattice)
-    return Components.cheapest(directions, tensor, rotations, system.used_symmetry.cartesian(system.lattice), known)
+    used = system.used_symmetry.cartesian(system.lattice)
+    rotations = used if system.cuts_levels else system.symmetry.cartesian(system.lattice)
+    return Components.cheapest(directions, tensor, rotations, used, known)
 
 
 def along(direction: Vector, spaces: Spaces, dipoles_xn: np.ndarray) -> tuple[Space, np.ndarray]:

@@ -77,6 +77,11 @@ class DielectricFunction:
         self._components = components(system, settings.directions, settings.tensor, list(data.chains))
 
     @property
+    def tensors(self) -> dict[str, np.ndarray]:
+        """The weights of the ε_ab in each component."""
+        return self._components.tensors
+
+    @property
     def unfinished(self) -> list[Vector]:
         """The polarisations whose chains are missing or too short."""
         return [direction for direction in self._components.solved if self._steps_used(direction) is None]

@@ -1,8 +1,13 @@
 """The number of occupied bands, and the refusal of metals."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from parbse.errors import InputError
+from parbse.sources.problem import Problem
+from parbse.states.levels import SIDES, harmless_count
 from parbse.states.states import States
 from parbse.states.window import ZERO_GAP
 
@@ -84,12 +89,26 @@ def electrons_by_spin(
 
 
 def default_window(*spins: States) -> dict[str, object]:
+    """Return the keys of the usual window, as far as the states have its bands."""
     most = DEFAULT_BANDS * spins[0].components
     valence = tuple(min(states.occupied, most) for states in spins)
     conduction = tuple(max(1, min(states.trusted - states.occupied, most)) for states in spins)
     return window_keys(valence, conduction)
 
 
+def with_whole_levels(problem: Problem) -> Problem:
+    """Return the problem with its default window moved to where it cuts no level that matters, if there is such."""
+    counts: dict[str, tuple[int, ...]] = {}
+    with suppress(InputError):  # a file that does not fill its grid is refused later, or serves a patch
+        for side in SIDES:
+            usual = np.broadcast_to(problem.defaults[f"bands.{side}"], len(problem.channels)).tolist()  # type: ignore[call-overload]
+            pairs = zip(problem.channels, usual, strict=True)
+            counts[side] = tuple(harmless_count(channel, side, count) or count for channel, count in pairs)
+        return replace(problem, defaults=problem.defaults | window_keys(**counts))
+    return problem
+
+
 def window_keys(valence: tuple[int, ...], conduction: tuple[int, ...]) -> dict[str, object]:
+    """Return the keys of a window that has one count for each channel."""
     counts = {"bands.valence": valence, "bands.conduction": conduction}
     return {key: each if len(each) > 1 else each[0] for key, each in counts.items()}

@@ -16,6 +16,7 @@ from parbse.sources.abinit.screening import read_screening
 from parbse.sources.abinit.wavefunctions import read_abinit
 from parbse.sources.arrays import ArrayFile, is_array_file
 from parbse.sources.exciting import exciting_files, read_exciting
+from parbse.sources.filling import with_whole_levels
 from parbse.sources.hdf5 import screening as ours
 from parbse.sources.hdf5.reader import read_problem
 from parbse.sources.model1d import VALENCE, Model1D, model_problem
@@ -30,6 +31,7 @@ ROLE = "source.screening"
 
 
 def open_problem(keys: Mapping[str, Any]) -> Problem:
+    """Return the source's ground state, with the energies and the screening that the keys name."""
     source = Settings.from_keys(keys).source
     problem = _orbitals(source, int(np.max(keys.get("bands.conduction", 0))))
     if (path := keys.get("bands.energies")) is not None:
@@ -42,15 +44,16 @@ def open_problem(keys: Mapping[str, Any]) -> Problem:
 
 
 def data_files(settings: Settings, problem: Problem) -> list[Path]:
+    """Return all files that a run reads."""
     return [*problem.files, *problem.screening_files, *filter(None, [settings.bands.energies])]
 
 
 def _orbitals(source: Source, conduction: int) -> Problem:
     if source.wavefunctions is not None:
         problem = read_abinit(source.wavefunctions, source.velocities, source.buffer_bands)
-        return replace(problem, files=(source.wavefunctions, *source.velocities))
+        return replace(with_whole_levels(problem), files=(source.wavefunctions, *source.velocities))
     if source.directory is not None and source.kind == "qe":
-        return read_save(source.directory, source.buffer_bands)
+        return with_whole_levels(read_save(source.directory, source.buffer_bands))
     if source.directory is not None:
         return replace(read_exciting(source.directory), files=tuple(exciting_files(source.directory)))
     if source.file is not None:
@@ -61,7 +64,7 @@ def _orbitals(source: Source, conduction: int) -> Problem:
 
 
 def _screening(path: Path, problem: Problem) -> tuple[DielectricTable, tuple[Path, ...]]:
-    """Yambo's, parbse's own or ABINIT's, and the files that it is made from."""
+    """Return the table of Yambo, parbse or ABINIT, and the files that it is made from."""
     if path.is_dir():
         names = (*yambo.NAMES, ours.NAME)
         if not (found := [path / name for name in names if (path / name).exists()]):

@@ -30,9 +30,10 @@ class Window:
         return (np.arange(self.valence) < valence)[:, None] != (np.arange(self.conduction) < conduction)
 
     def gap_k(self, energies_kn: np.ndarray) -> np.ndarray:
-        """The lowest transition at each k, from the window's energies."""
+        """Return the lowest transition at each k, from the window's energies."""
         valence, conduction = self.up or (self.valence, self.conduction)
-        holes, electrons = np.hsplit(energies_kn[:, self.v], [valence]), np.hsplit(energies_kn[:, self.c], [conduction])
+        holes = np.hsplit(energies_kn[:, self.v], [valence])
+        electrons = np.hsplit(energies_kn[:, self.c], [conduction])
         return np.min(
             [c.min(axis=1) - v.max(axis=1) for v, c in zip(holes, electrons, strict=True) if v.shape[1]], axis=0
         )
@@ -62,11 +63,12 @@ class Window:
 
     @property
     def c(self) -> slice:
+        """The conduction bands within the window."""
         return slice(self.valence, self.size)
 
 
 def choose_windows(crystal: Crystal, valence: int | tuple[int, ...], conduction: int | tuple[int, ...]) -> list[Window]:
-    """One for each channel. A single count holds for both spins of a magnet."""
+    """Return a window for each channel. A single count holds for both spins of a magnet."""
     channels = crystal.channels
     for key, counts in (("valence", valence), ("conduction", conduction)):
         if np.size(counts) > len(channels):
@@ -81,14 +83,15 @@ def choose_windows(crystal: Crystal, valence: int | tuple[int, ...], conduction:
 
 
 def choose_window(states: States, valence: int, conduction: int) -> Window:
+    """Return the window of one channel, unless the states lack its bands or describe a metal."""
     if valence > states.occupied:
         raise InputError(
-            f"bands.valence is {valence}, but {states.name} has {states.occupied} occupied bands{_of(states)}. "
+            f"bands.valence is {valence}, but {states.name} has {states.occupied} occupied bands{of_spin(states)}. "
             "Lower it."
         )
     if conduction > states.empty:
         raise InputError(
-            f"bands.conduction is {conduction}, but {states.name} has {states.empty} empty bands{_of(states)}. "
+            f"bands.conduction is {conduction}, but {states.name} has {states.empty} empty bands{of_spin(states)}. "
             "Lower it, or compute more bands."
         )
     if conduction > states.empty - states.unconverged:
@@ -120,29 +123,6 @@ def choose_window(states: States, valence: int, conduction: int) -> Window:
     return Window(states.occupied, valence, conduction, labels=labels)
 
 
-def degeneracy_warnings(states: States, window: Window) -> list[str]:
-    """One warning for each edge of the window that cuts a degenerate level."""
-    cut_above = np.count_nonzero(np.diff(states.energies_kn, axis=1) < DEGENERATE, axis=0)
-    usable = states.empty - states.unconverged
-    cuts = {
-        "valence": [
-            cut_above[states.occupied - n - 1] if n < states.occupied else 0 for n in range(1, states.occupied + 1)
-        ],
-        "conduction": [cut_above[states.occupied + n - 1] for n in range(1, min(usable + 1, states.empty))],
-    }
-    warnings = []
-    for key, count in (("valence", window.valence), ("conduction", window.conduction)):
-        if count <= len(cuts[key]) and cuts[key][count - 1]:
-            clean = [n for n, cut in enumerate(cuts[key], start=1) if not cut]
-            nearest = min(clean, key=lambda n: (abs(n - count), -n), default=None)
-            remedy = f"The nearest window that does not is bands.{key} = {nearest}."
-            warnings.append(
-                f"bands.{key} = {count} cuts a degenerate level{_of(states)} at "
-                f"{cuts[key][count - 1]} of the stored k-points, "
-                f"which breaks the symmetry slightly. {remedy if nearest else 'No window in this file avoids that.'}"
-            )
-    return warnings
-
-
-def _of(states: States) -> str:
+def of_spin(states: States) -> str:
+    """Return the words that name the channel in a message, if there are two."""
     return ("", " of spin up", " of spin down")[states.channel]

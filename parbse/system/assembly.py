@@ -23,6 +23,7 @@ def assemble(
     interaction: Interaction,
     kernel: Kernel,
     momenta: np.ndarray,
+    cuts_levels: bool,
     comm: Communicator,
 ) -> System:
     """Choose the real-space mesh and the gauge, and find the symmetry that the grid and the energies keep."""
@@ -46,6 +47,7 @@ def assemble(
         exchange=kernel.exchange,
         direct=kernel.direct,
         coupling=kernel.coupling and (kernel.exchange or kernel.direct),
+        cuts_levels=cuts_levels,
     )
     if not momenta.any():
         return system

@@ -29,7 +29,13 @@ class DistributedSystem(System):
 
     @property
     def used_symmetry(self) -> Symmetry:
+        """The operations that the product uses."""
         return self.representation.symmetry if self.representation else Symmetry()
+
+    @property
+    def symmetry_is_broken(self) -> bool:
+        """Whether levels that the window cuts break the symmetry. The point group, if used, leaves them out instead."""
+        return self.cuts_levels and self.representation is None
 
     @cached_property
     def cut(self) -> np.ndarray:

@@ -8,28 +8,23 @@ from parbse.crystal.group import Group
 from parbse.crystal.gvectors import locate
 from parbse.input.settings import Settings
 from parbse.parallel.communicator import Communicator
+from parbse.states.levels import HARMLESS_HEIGHT, HARMLESS_SHARE
 from parbse.states.representation import Representation
 from parbse.states.states import MeshStates
 from parbse.states.window import DEGENERATE
 from parbse.system.distributed import DistributedSystem
-from parbse.units import HARTREE
-
-LEFT_OUT_SHARE, LEFT_OUT_HEIGHT = 0.01, 0.5 / HARTREE  # at most of all transitions, and at least above the excitons
 
 
 def with_symmetry(system: DistributedSystem, settings: Settings, comm: Communicator) -> tuple[DistributedSystem, str]:
-    """The system as the product will use it, and a line that says so."""
-    isdf, crystal = settings.isdf, system.problem
+    """Return the system as the product will use it, and a line that says so."""
+    isdf = settings.isdf
+    crystal = system.problem
     if isdf.symmetry is False or isdf.method not in ("weighted", "cholesky") or not (system.direct or system.exchange):
         return system, ""
-    if (
-        system.momenta.any()
-        or not 1 < len(crystal.symmetry.rotations) <= 48
-        or not Group(crystal.symmetry.rotations).closed
-    ):
+    if not has_point_group(system):
         return system, ""
     with comm.monitor.stage("symmetry"):
-        operations = _preserving(system)
+        operations = kept_operations(system)
         mesh = system.orbitals.mesh
         mesh = mesh if isinstance(crystal.states, MeshStates) else mesh.fitting(crystal.symmetry.select(operations))
         operations = operations[mesh.holds(crystal.symmetry.select(operations))]
@@ -44,9 +39,17 @@ def with_symmetry(system: DistributedSystem, settings: Settings, comm: Communica
     return symmetric, f"{len(operations)} symmetry operations are used{note}"
 
 
-def _preserving(system: DistributedSystem) -> np.ndarray:
-    """Those that keep the grid, the energies and the screening, without the help of time reversal."""
-    grid, symmetry, result = system.grid, system.problem.symmetry, []
+def has_point_group(system: DistributedSystem) -> bool:
+    """Say whether the crystal's operations form a point group that can act on the excitons."""
+    rotations = system.problem.symmetry.rotations
+    return not system.momenta.any() and 1 < len(rotations) <= 48 and Group(rotations).closed
+
+
+def kept_operations(system: DistributedSystem) -> np.ndarray:
+    """Return the operations that keep the grid, the energies and the screening, without the help of time reversal."""
+    grid = system.grid
+    symmetry = system.problem.symmetry
+    result = []
     radix = np.array([1, 1 << 7, 1 << 14])
     shared = [
         (locate(radix @ symmetry.rotations, radix @ other.rotations) >= 0)
@@ -63,6 +66,7 @@ def _preserving(system: DistributedSystem) -> np.ndarray:
 
 
 def _fault(system: DistributedSystem, representation: Representation, excitons: int, comm: Communicator) -> str | None:
+    """Return why the symmetry cannot be used for so many excitons, or None if it can."""
     ks = system.local.ks
     parent_k = system.orbitals.unfolding.parent[ks]
     spacing_kn = np.diff(system.problem.states.energies_kn[parent_k, system.window.bands])
@@ -71,8 +75,8 @@ def _fault(system: DistributedSystem, representation: Representation, excitons: 
         return "the quasiparticle energies split degenerate levels"
     lowest = np.argpartition(system.lowest_k, min(excitons, system.grid.size - 1))[: excitons + 1]
     top = np.sort(system.transitions(lowest))[: excitons + 1][-1]
-    if len(system.cut) > LEFT_OUT_SHARE * system.dimension or np.any(
-        system.energies_of(system.cut) < top + LEFT_OUT_HEIGHT
+    if len(system.cut) > HARMLESS_SHARE * system.dimension or np.any(
+        system.energies_of(system.cut) < top + HARMLESS_HEIGHT
     ):
         return "the window cuts degenerate levels near the gap, or at too many of these k-points"
     return None

@@ -27,6 +27,7 @@ class System:
     exchange: bool
     direct: bool
     coupling: bool
+    cuts_levels: bool = False  # so many or so low ones that the Hamiltonian lacks the `symmetry`
     momentum: np.ndarray = field(default_factory=lambda: np.zeros(3))  # the hole is at k - Q
     momenta: np.ndarray = field(default_factory=lambda: np.zeros((1, 3)))  # all that the fit of the exchange serves
 

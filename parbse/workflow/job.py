@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from parbse.accuracy.broken_symmetry import FEWEST_EXCITONS
 from parbse.accuracy.coverage import Coverage
 from parbse.accuracy.cut_levels import CutLevelsMatter
 from parbse.accuracy.sizes import sizes_of
@@ -174,7 +175,8 @@ class Job:
         spectrum = DielectricFunction(self.settings.spectrum, self.system, self.state.spectrum, comm.monitor)
         # With coupling, only the lowest state shows whether the Hamiltonian is positive definite.
         unproven = self.system.coupling and not self.state.spectrum.chains
-        count = min(max(wanted.count, int(unproven)), self.system.size)
+        fewest = FEWEST_EXCITONS if wanted.count and self.system.symmetry_is_broken else int(unproven)
+        count = min(max(wanted.count, fewest), self.system.size)
         excitons_left = self.state.found.count(wanted.residual) < count
         directions = comm.from_root(lambda: spectrum.unfinished)
         if not (excitons_left or directions):

@@ -94,6 +94,7 @@ class Pipeline:
             self.screening,
             settings.kernel,
             self.request.momenta,
+            self.bands.cuts_levels,
             self.comm,
         )
         for warning in system_warnings(settings, system):

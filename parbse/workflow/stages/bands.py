@@ -7,8 +7,9 @@ from parbse.dft.interpolator import Interpolator
 from parbse.kpoints.grid import KGrid
 from parbse.parallel.communicator import Communicator
 from parbse.sources.problem import Problem
+from parbse.states.levels import check_gap, cut_warning, cuts_of
 from parbse.states.magnet import joined
-from parbse.states.window import Window, choose_window, degeneracy_warnings
+from parbse.states.window import Window, choose_window
 from parbse.workflow.stages.ground_state import Request
 
 
@@ -17,23 +18,27 @@ class KohnShamBands:
     channels: list[Problem]  # one for each spin of a collinear magnet, and else one
     problem: Problem  # the channels joined
     window: Window  # of the joined bands
+    cuts_levels: bool  # whether the window cuts so many levels, or such low ones, that symmetry is not relied on
 
 
 def bands_stage(request: Request, interpolator: Interpolator, comm: Communicator) -> KohnShamBands:
     """Put the window's bands on the requested grid."""
     stored = request.problem
     channels = [channel_on(request, index, request.grid, interpolator) for index in range(len(request.windows))]
-    for coarse, fine, window in zip(stored.channels, channels, request.windows, strict=True):
-        choose_window(fine.states, window.valence, window.conduction)  # a finer grid may show that it is a metal
-        for warning in degeneracy_warnings(coarse.states if fine.grid.whole is fine.grid else fine.states, window):
-            comm.monitor.warn(warning)
+    cuts_levels = False
+    for channel, window in zip(channels, request.windows, strict=True):
+        choose_window(channel.states, window.valence, window.conduction)  # a finer grid may show that it is a metal
+        check_gap(channel, request.coulomb.dimension)
+        for edge, cut in cuts_of(channel, window).items():
+            comm.monitor.warn(cut_warning(channel, *edge, cut))
+            cuts_levels |= cut.breaks_symmetry
     states, window = joined(list(channels), request.windows)
     problem = channels[0]
     if stored.down is not None:
         problem = replace(stored, grid=request.grid, states=states, down=None, origin=stored)
     for warning in grid_warnings(request.settings, problem, channels):
         comm.monitor.warn(warning)
-    return KohnShamBands(channels, problem, window)
+    return KohnShamBands(channels, problem, window, cuts_levels)
 
 
 def channel_on(request: Request, index: int, grid: KGrid, interpolator: Interpolator) -> Problem:

@@ -1,6 +1,7 @@
 """The third stage: the table of ε⁻¹, from a file or from the RPA. The RPA's is stored, also while it is unfinished."""
 
 from dataclasses import replace
+from functools import partial
 
 from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
@@ -11,6 +12,7 @@ from parbse.parallel.communicator import Communicator
 from parbse.response.calculation import as_table, rpa_table
 from parbse.response.plan import Plan
 from parbse.response.refinement import nearest_stars, refinement
+from parbse.response.sampling import sampling_warning
 from parbse.response.table import DielectricTable, overlaid
 from parbse.screening.interaction import Interaction
 from parbse.sources.hdf5.screening import read_origin
@@ -82,6 +84,7 @@ class _Summation:
             with self._comm.monitor.stage("screening"):
                 table = rpa_table(plan, work.summed, self._comm, lambda: self._save() if self._store.due else None)
                 if not self._refine(table):
+                    self._check_sampling(table)
                     return table
                 return overlaid(table, as_table(plan, work.refined, nearest_stars(plan)), work.refined_on)
         finally:
@@ -110,6 +113,14 @@ class _Summation:
         work.refined_on = str(dense)
         work.refined_digest = wanted
         return True
+
+    def _check_sampling(self, table: DielectricTable) -> None:
+        """Warn if the table, which is not corrected, screens far too much. A given constant replaces that part."""
+        given = self._request.settings.screening
+        if table.optical is not None and given.dielectric_constant is None and given.length is None:
+            check = partial(sampling_warning, self._plan, table.optical, self._request.coulomb)
+            if warning := self._comm.from_root(check):
+                self._comm.monitor.warn(warning)
 
     def _stored(self) -> StoredResponse | None:
         """Return what the store holds of this sum, or None if it holds nothing sound."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from parbse.accuracy.broken_symmetry import FEWEST_EXCITONS, anisotropy, broken_symmetry_warning, level_splitting
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
 from parbse.observables.convergence_report import Profile, kpoints_summary, lowest_profile
@@ -98,6 +99,12 @@ def results_stage(
     comm = system.local.ranks.comm
     found = state.found.excitons
     profile = lowest_profile(system, found and found.lowest(settings.excitons.count))
+    if system.symmetry_is_broken:
+        count = settings.excitons.count
+        splitting = level_splitting(system, found.lowest(max(count, FEWEST_EXCITONS)) if found and count else None)
+        difference = comm.from_root(lambda: anisotropy(system, spectrum.tensors, spectrum.dielectric()))
+        if warning := broken_symmetry_warning(splitting, difference):
+            comm.monitor.warn(warning)
     used = usage(comm)
     return comm.from_root(lambda: _result(settings, system, state, spectrum, profile, effort, used, comm.monitor))
 
