@@ -20,6 +20,7 @@ NESTING = 20  # of tables and lists in the input
 
 
 def check_limit(count: float, most: float, what: str, remedy: str) -> None:
+    """Refuse a count above `most`, naming what is counted and the remedy."""
     if not count <= most:
         shown = f"{count:,.0f}" if count < 1e15 else "over 10^15"
         raise InputError(f"there would be {shown} {what}, but parbse takes at most {most:,.0f}. {remedy}")

@@ -1,4 +1,4 @@
-"""Constants. parbse works in Hartree atomic units and speaks to users in eV."""
+"""Physical constants. parbse computes in Hartree atomic units, and its input and output are in eV."""
 
 HARTREE = 27.211386245988  # eV
 BOHR = 0.529177210903  # Å

@@ -108,7 +108,7 @@ def test_vacuum_is_recognised(cell, positions, periodic):
 
 
 def gaussian_crystal(path, cell, shape, exponent=0.25, atoms=((0, 0, 0),)):
-    """An s and a p orbital on each site, too far from the next to hop, and a table that screens nothing."""
+    """Write a problem with an s and a p orbital on each site, no hopping, and a table that screens nothing."""
     lattice = Lattice(np.array(cell, float))
     grid = KGrid(shape)
     kpoints = lattice.shortest(grid.points)

@@ -33,7 +33,7 @@ def table_of(path):
 
 
 def interaction_of(table, grid, tensor=None):
-    """With dipoles that know nothing."""
+    """Return the table's interaction on a grid, with isotropic dipoles."""
     given = None if tensor is None else Limit((tensor - np.eye(3)) / (4 * np.pi), "given")
     return tabulated_interaction(TableGrid(table, table.coulomb), grid, given, lambda: np.eye(3))
 
@@ -200,7 +200,7 @@ def test_a_truncation_that_disagrees_is_refused(sheet, tiny):
 
 
 def two_flat_bands(path, vectors, grid, kpoints, energies, **more):
-    """Plane waves in the sheet, told apart by their profile across it."""
+    """Write a problem whose two bands are plane waves in the sheet, and differ in their profile across it."""
     coefficients = np.tile([[1, 0, 0], [0, 0.5**0.5, 0.5**0.5]], (len(kpoints), 1, 1))
     orbitals = {"grid": grid, "kpoints": kpoints, "energies": energies, "occupied": 1, "coefficients": coefficients}
     return write_problem(
@@ -247,7 +247,7 @@ def test_graphene_absorbs_pi_alpha_even_with_the_dirac_point_on_the_grid(tmp_pat
     [("rpa", 3.9, True), ("rpa", None, False), ("file", 3.9, True), ("file", 2.9, False)],
 )
 def test_a_sheets_dielectric_constant_is_not_taken_for_a_substrate_in_silence(data, model, constant, warned):
-    """ABINIT's ε∞ of this cell is 2.9."""
+    """Expect no warning only where the constant is ABINIT's own ε∞ of this cell, 2.9, or is not given."""
     overrides = {"screening__model": model, "screening__cutoff": "1 Ha", "excitons__count": 1}
     if constant is not None:
         overrides["screening__dielectric_constant"] = constant

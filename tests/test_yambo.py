@@ -18,7 +18,7 @@ def si(large_data):
 
 @pytest.fixture
 def copy(si, tmp_path):
-    """A case whose databases may be spoilt."""
+    """Return an input whose databases are copies, which a test may damage."""
     shutil.copytree(si / "yambo", tmp_path / "yambo", copy_function=shutil.copyfile)
     for folder in tmp_path.rglob("*/"):
         folder.chmod(0o755)
@@ -162,7 +162,7 @@ def test_two_elements_in_each_others_places_are_refused(large_data, tmp_path):
 
 @pytest.mark.parametrize("beside", ["its own SAVE", "the SAVE of the spinors"])
 def test_scalar_screening_serves_spinors(large_data, tmp_path, beside):
-    """The spinor run's database is relabelled as a scalar run's, so W must stay the same."""
+    """Relabel the spinor run's database as a scalar run's, which must leave W the same."""
     case = yambo_reference(large_data / "qe" / "gaas", "spinor").input
     before = system_of(case).interaction.read(1)[1]
     shutil.copytree(large_data / "qe/gaas/yambo", tmp_path / "yambo", copy_function=shutil.copyfile)

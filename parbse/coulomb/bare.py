@@ -13,21 +13,21 @@ from parbse.crystal.bases import neighbours, orthogonal, reducing
 from parbse.crystal.lattice import Lattice
 from parbse.parallel.partition import chunks
 
-# By the number of periodic directions.
+# Both are indexed by the number of periodic directions.
 TRUNCATIONS = ("box", "wire", "slab", "none")
 MATERIALS = ("molecule", "chain", "sheet", "bulk crystal")
 
 
 @dataclass(frozen=True, eq=False)
 class Coulomb:
-    """`periodic` holds the lattice vectors along which nothing is cut, as integer rows."""
+    """The interaction v(q + G). `periodic` holds the lattice vectors along which it is not cut off, as integer rows."""
 
     lattice: Lattice
     periodic: np.ndarray = field(default_factory=lambda: np.eye(3, dtype=int))
 
     @classmethod
     def slab(cls, lattice: Lattice) -> "Coulomb":
-        """For a sheet in the plane of the first two lattice vectors, as other codes have it."""
+        """Return the cutoff for a sheet in the plane of the first two lattice vectors, where other codes put it."""
         return cls(lattice, np.eye(3, dtype=int)[:2])
 
     @property
@@ -40,7 +40,7 @@ class Coulomb:
 
     @cached_property
     def axes(self) -> np.ndarray:
-        """Orthonormal Cartesian rows along the material: x, y or z where those will do."""
+        """Return orthonormal Cartesian rows along the material, which are x, y or z where possible."""
         vectors = self.periodic @ self.lattice.vectors
         remaining = np.linalg.pinv(vectors) @ vectors if len(vectors) else np.eye(3)
         axes = []
@@ -52,27 +52,28 @@ class Coulomb:
 
     @cached_property
     def projector(self) -> np.ndarray:
+        """Return the Cartesian projector onto the periodic directions."""
         return self.axes.T @ self.axes
 
     @cached_property
     def across(self) -> np.ndarray:
-        """The shortest Cartesian basis of the lattice that the images form, seen along the material."""
+        """Return the shortest Cartesian basis of the lattice that the images form, seen along the material."""
         vectors = 2 * np.pi * np.linalg.pinv(orthogonal(self.periodic) @ self.lattice.reciprocal).T
         return reducing(vectors) @ vectors
 
     @cached_property
     def section(self) -> float:
-        """The cell's extent across the vacuum: a sheet's height L, a chain's area or a molecule's volume."""
+        """Return the cell's extent across the vacuum: a sheet's height L, a chain's area or a molecule's volume."""
         return float(np.sqrt(np.linalg.det(self.across @ self.across.T)))
 
     @cached_property
     def walls(self) -> np.ndarray:
-        """Vectors to the nearest images. Half way to each, the interaction is cut."""
+        """Return the vectors to the nearest images. The interaction is cut off half way to each."""
         images = neighbours(3 - self.dimension)
         return images[images.any(axis=1)] @ self.across
 
     def __call__(self, q: np.ndarray) -> np.ndarray:
-        """v(q) for reduced q + G, and 0 at q + G = 0."""
+        """Return v for each q + G in reduced coordinates, and 0 at q + G = 0."""
         q = q @ self.lattice.reciprocal
         squared = np.sum(q * q, axis=-1)
         bare = 4 * np.pi / np.where(squared > 1e-24, squared, np.inf)
@@ -81,22 +82,23 @@ class Coulomb:
         along = np.linalg.norm(q @ self.axes.T, axis=-1)
         if self.dimension == 2:
             return bare * (1 - np.exp(-along * self.section / 2) * np.cos(q @ self.across[0] / 2))
-        return bare * self._unspent_flux(q.reshape(-1, 3), along.ravel()).reshape(along.shape)
+        return bare * self._cutoff_factor(q.reshape(-1, 3), along.ravel()).reshape(along.shape)
 
     def at_origin(self) -> float:
-        """A molecule's v(0) = ∫ dr / r, which alone is finite."""
+        """Return a molecule's v(0) = ∫ dr / r. For any other material it diverges."""
         points_px, share_p = self._wall_rule(0.0)
         return float(2 * np.pi * share_p @ np.sum(points_px**2, axis=1))
 
     def long_ranged(self, vectors_gx: np.ndarray) -> np.ndarray:
-        """Where v(q + G) is not smooth at q = 0: at G = 0, and at every G across the vacuum."""
+        """Return where v(q + G) is not smooth at q = 0, which is at G = 0 and at every G across the vacuum."""
         return ~np.any(vectors_gx @ self.periodic.T, axis=1)
 
     def same_as(self, other: "Coulomb") -> bool:
+        """Return whether both interactions are cut off in the same directions."""
         return np.allclose(self.projector, other.projector, atol=1e-4)
 
-    def _unspent_flux(self, q_gx: np.ndarray, along_g: np.ndarray) -> np.ndarray:
-        """v Q² / 4π for a chain or a molecule. Around a chain the flux decays as qρ K₁(qρ)."""
+    def _cutoff_factor(self, q_gx: np.ndarray, along_g: np.ndarray) -> np.ndarray:
+        """Return v Q² / 4π for a chain or a molecule. Around a chain the flux decays as qρ K₁(qρ)."""
         from scipy.special import k1
 
         points_px, share_p = self._wall_rule(np.linalg.norm(q_gx - q_gx @ self.projector, axis=1).max(initial=0))
@@ -111,7 +113,7 @@ class Coulomb:
         return np.maximum(result_g, 0)
 
     def _wall_rule(self, wavenumber: float) -> tuple[np.ndarray, np.ndarray]:
-        """Gauss points on the walls that resolve this wavenumber, and each one's share of the full angle."""
+        """Return Gauss points on the walls that resolve this wavenumber, and each one's share of the full angle."""
         points = []
         shares = []
         for corners in self._facets:
@@ -133,7 +135,7 @@ class Coulomb:
 
     @cached_property
     def _facets(self) -> np.ndarray:
-        """The Cartesian corners of the lines or triangles that make up the walls."""
+        """Return the Cartesian corners of the lines or triangles that make up the walls."""
         from scipy.spatial import ConvexHull, HalfspaceIntersection
 
         frame = np.linalg.qr(self.across.T)[0]

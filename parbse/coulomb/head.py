@@ -27,7 +27,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 def bulk_head(lattice: Lattice, grid: KGrid, dielectric_xx: np.ndarray) -> float:
-    """For f = 4π / (q·ε·q). Coordinates are scaled so that f is isotropic."""
+    """Return the head for f = 4π / (q·ε·q). Coordinates are scaled so that f is isotropic."""
     steps = grid.steps @ lattice.reciprocal @ np.linalg.cholesky(dielectric_xx)
     steps = reducing(steps) @ steps
     radius, weight = _radial_rule(steps)
@@ -36,14 +36,14 @@ def bulk_head(lattice: Lattice, grid: KGrid, dielectric_xx: np.ndarray) -> float
 
 
 def sheet_head(coulomb: Coulomb, grid: KGrid, background: float, length_xx: np.ndarray) -> float:
-    """For f = 2πL / (κ q + q·r·q), the Rytova-Keldysh form with the screening length r."""
+    """Return the head for f = 2πL / (κ q + q·r·q), the Rytova-Keldysh form with the screening length r."""
     steps = _periodic_steps(coulomb, grid)
     dielectric = _sheet_dielectric(coulomb, background, length_xx)
     return 2 * np.pi * coulomb.section * _plane_head(steps, lambda q: 1 / (np.linalg.norm(q, axis=-1) * dielectric(q)))
 
 
 def thickness_error(coulomb: Coulomb, grid: KGrid, background: float, length_xx: np.ndarray) -> float:
-    """What `sheet_head` misses, for each bohr of the mean distance d between a sheet's charges across it.
+    """Return the error of `sheet_head` for each bohr of the mean distance d between charges across a sheet.
 
     Their bare interaction is 2πL (1/q - d), which takes 2πL d / ε(q)² from W. A grid that resolves ε sums that well.
     """
@@ -53,9 +53,10 @@ def thickness_error(coulomb: Coulomb, grid: KGrid, background: float, length_xx:
 
 
 def chain_head(coulomb: Coulomb, grid: KGrid, susceptibility: Function, core: float) -> float:
-    """For f = v - χ u² / (1 + χ u). v(q) diverges as -ln q, and χ(q) = α q² is a function of reduced q.
+    """Return the head for f = v - χ u² / (1 + χ u), where v diverges as -ln q.
 
-    v acts between charges spread over the cell. Between those on the chain it is u = v + core.
+    `susceptibility` gives χ = α q² for reduced q. v acts between charges spread over the cell, and u = v + core between
+    charges on the chain.
     """
     steps = _periodic_steps(coulomb, grid)
     to_reduced = coulomb.axes @ np.linalg.inv(coulomb.lattice.reciprocal)
@@ -69,11 +70,13 @@ def chain_head(coulomb: Coulomb, grid: KGrid, susceptibility: Function, core: fl
 
 
 def _sheet_dielectric(coulomb: Coulomb, background: float, length_xx: np.ndarray) -> Function:
+    """Return the function ε(q) = κ + q·r·q / q, for q in the coordinates of the sheet's axes."""
     length = coulomb.axes @ length_xx @ coulomb.axes.T
     return lambda q: background + np.sum(q @ length * q, axis=-1) / np.linalg.norm(q, axis=-1)
 
 
 def _plane_head(steps: np.ndarray, function: Function) -> float:
+    """Return the integral of f g over the plane, less its sum over the grid."""
     radius, weight = _radial_rule(steps)
     angle = np.linspace(0, np.pi, 64, endpoint=False)
     ring = function(radius[:, None, None] * np.stack([np.cos(angle), np.sin(angle)], axis=-1)).mean(axis=1)
@@ -82,7 +85,7 @@ def _plane_head(steps: np.ndarray, function: Function) -> float:
 
 
 def _periodic_steps(coulomb: Coulomb, grid: KGrid) -> np.ndarray:
-    """The grid's shortest steps along the material, in the coordinates of its axes."""
+    """Return the grid's shortest steps along the material, in the coordinates of its axes."""
     steps = coulomb.lattice.reduced(grid.steps) @ coulomb.lattice.reciprocal
     share = np.linalg.norm(steps @ coulomb.axes.T, axis=1) / np.linalg.norm(steps, axis=1)
     return steps[share > 0.5] @ coulomb.axes.T
@@ -97,7 +100,10 @@ def _damping(radius: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def _radial_rule(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre in the square root of the radius, which crowds the nodes where f varies fastest."""
+    """Return the nodes and weights of a quadrature over the radius.
+
+    It is Gauss-Legendre in the square root of the radius, which crowds the nodes where f varies fastest.
+    """
     node, weight = np.polynomial.legendre.leggauss(64)
     root = (node + 1) / 2
     end = EXTENT * _width(steps)
@@ -105,20 +111,21 @@ def _radial_rule(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _lattice_sum(steps: np.ndarray, function: Function) -> float:
+    """Return the sum of f g over the points q ≠ 0 of the lattice that the steps span."""
     dimension = len(steps)
     steps = steps[np.argsort(np.linalg.norm(steps, axis=1))]
-    reach = np.ceil(EXTENT * _width(steps) * np.linalg.norm(np.linalg.inv(steps), axis=0))
-    if np.prod(2 * reach + 1) > MOST_TERMS or reach[0] > 1e5:
+    extent = np.ceil(EXTENT * _width(steps) * np.linalg.norm(np.linalg.inv(steps), axis=0))
+    if np.prod(2 * extent + 1) > MOST_TERMS or extent[0] > 1e5:
         raise InputError(
-            f"the k-grid, measured in the dielectric tensor, is {reach[0] / reach[-1]:.2g} times finer along one "
+            f"the k-grid, measured in the dielectric tensor, is {extent[0] / extent[-1]:.2g} times finer along one "
             "direction than along another, which leaves the head of W undefined. Use a more even grid, and check "
             "the constants in [screening]."
         )
-    reach = reach.astype(int)
-    # One plane at a time, because very uneven steps make the box large.
-    plane = cells(as_shape([1, *(2 * reach[1:] + 1), 1, 1][:3]))[:, :dimension] - reach
+    extent = extent.astype(int)
+    # Sum one plane at a time, because very uneven steps make the box large.
+    plane = cells(as_shape([1, *(2 * extent[1:] + 1), 1, 1][:3]))[:, :dimension] - extent
     total = 0.0
-    for offset in range(2 * reach[0] + 1):
+    for offset in range(2 * extent[0] + 1):
         points = plane + offset * np.eye(dimension, dtype=int)[0]
         q = points[points.any(axis=1)] @ steps
         total += function(q) @ _damping(np.linalg.norm(q, axis=1), steps)

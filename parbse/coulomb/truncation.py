@@ -19,9 +19,9 @@ AS_IT_IS = 'or set kernel.truncation = "none" for the periodic array as it is.'
 
 
 def choose_coulomb(crystal: Crystal, truncation: str | None, stored: Coulomb | None) -> tuple[Coulomb, list[str]]:
-    """The cutoff that was asked for, or with None the one that the cell needs, and warnings.
+    """Return the Coulomb interaction with the cutoff `truncation`, and warnings.
 
-    `stored` is the cutoff of the source's table, if it has one.
+    None chooses the cutoff that the cell needs. `stored` is the interaction of the source's table, if it has one.
     """
     lattice = crystal.lattice
     grid = crystal.grid
@@ -66,7 +66,10 @@ def _shift_warnings(coulomb: Coulomb, crystal: Crystal) -> list[str]:
 
 
 def _samples_the_vacuum(coulomb: Coulomb, grid: KGrid) -> bool:
-    """Whether some k-points differ only across the vacuum: modulo a common factor, their axes are dependent."""
+    """Return whether some k-points differ only across the vacuum.
+
+    That is so if the periodic directions are linearly dependent modulo a common factor of the grid's sides.
+    """
     for axes in (axes for count in (1, 2, 3) for axes in combinations(range(3), count)):
         rows = combinations(coulomb.periodic[:, axes], len(axes))
         if math.gcd(*(grid.shape[axis] for axis in axes), *(round(np.linalg.det(minor)) for minor in rows)) > 1:
@@ -75,6 +78,7 @@ def _samples_the_vacuum(coulomb: Coulomb, grid: KGrid) -> bool:
 
 
 def _check_grid(coulomb: Coulomb, grid: KGrid) -> None:
+    """Refuse a grid whose points leave the plane of a sheet or the axis of a chain."""
     kind = coulomb.truncation
     steps = coulomb.lattice.reduced(grid.steps) @ coulomb.lattice.reciprocal
     along = steps @ coulomb.projector
@@ -93,12 +97,12 @@ def _check_grid(coulomb: Coulomb, grid: KGrid) -> None:
 
 
 def _check_room(coulomb: Coulomb, material: Material) -> list[str]:
-    """Every vector from one atom to another must lie within the cutoff."""
+    """Refuse a cell in which some vector between two atoms crosses the cutoff, and warn if one nearly does."""
     if not len(material.points):
         return []
     distance_w = np.linalg.norm(coulomb.walls, axis=1)
     height_pw = material.points @ coulomb.lattice.vectors @ coulomb.walls.T / distance_w
-    # Where the walk ran on through a thin vacuum, the widest gap shows where the material ends.
+    # If the search for neighbours has crossed a thin vacuum, the widest gap shows where the material ends.
     if len(material.periodic) > coulomb.dimension:
         ordered_pw = np.sort(height_pw % distance_w, axis=0)
         extent_w = distance_w - np.diff(ordered_pw, axis=0, append=ordered_pw[:1] + distance_w).max(axis=0)
@@ -128,7 +132,7 @@ def _material(crystal: Crystal) -> Material:
 
 
 def _dense_points(crystal: Crystal) -> np.ndarray:
-    """Points about CLOUD apart at which the valence density is not far below its mean."""
+    """Return points about CLOUD apart at which the valence density is not far below its mean."""
     states = crystal.states
     lattice = crystal.lattice
     mesh = states.mesh(lattice, 0)

@@ -6,12 +6,15 @@ import numpy as np
 
 
 def neighbours(dimension: int) -> np.ndarray:
-    """Every combination of -1, 0 and 1. In a reduced basis these hold all faces of the Wigner-Seitz cell."""
+    """Return every combination of -1, 0 and 1. In a reduced basis these give all faces of the Wigner-Seitz cell."""
     return np.array(list(itertools.product((-1, 0, 1), repeat=dimension)), int).reshape(3**dimension, dimension)
 
 
 def reducing(vectors: np.ndarray) -> np.ndarray:
-    """The integer matrix that makes up to three rows as short as can be (Minkowski). Short ones are left alone."""
+    """Return the integer matrix that makes up to three vectors as short as possible (Minkowski's reduction).
+
+    It is the identity for a basis that is reduced already.
+    """
     change = np.eye(len(vectors), dtype=int)
     improved = len(vectors) > 1
     while improved:
@@ -29,7 +32,7 @@ def reducing(vectors: np.ndarray) -> np.ndarray:
 
 
 def spanning(generators: np.ndarray) -> np.ndarray:
-    """A basis of the lattice that integer rows generate, by Euclid's algorithm on each column."""
+    """Return a basis of the lattice that integer rows generate, by Euclid's algorithm on each column."""
     rows = np.unique(generators.reshape(-1, 3), axis=0)
     basis = []
     for column in range(3):
@@ -44,7 +47,7 @@ def spanning(generators: np.ndarray) -> np.ndarray:
 
 
 def orthogonal(vectors: np.ndarray) -> np.ndarray:
-    """A basis of the integer vectors whose dot product with each of these independent rows is zero."""
+    """Return a basis of the integer vectors whose dot product with each of these independent rows is zero."""
     if len(vectors) in (0, 3):
         return np.eye(3, dtype=int)[len(vectors) :]
     if len(vectors) == 2:

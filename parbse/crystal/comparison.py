@@ -7,7 +7,7 @@ from parbse.errors import InputError
 
 
 def check_same_crystal(mine: Lattice, my_name: str, theirs: Lattice, their_name: str) -> None:
-    """Atoms are compared if both have them."""
+    """Refuse two files whose cells differ, or whose atoms differ if both list them."""
     atoms = len(mine.positions) and len(theirs.positions)
     if atoms and not np.array_equal(np.sort(mine.atomic_numbers), np.sort(theirs.atomic_numbers)):
         difference = "atoms"

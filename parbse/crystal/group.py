@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Group:
-    """Of distinct integer rotations. Elements are their indices."""
+    """A group of distinct integer rotations, whose elements are named by their indices."""
 
     def __init__(self, rotations: np.ndarray) -> None:
         flat_sp = rotations.reshape(-1, 9)
@@ -22,18 +22,18 @@ class Group:
         return len(self.product_ss)
 
     def cosets(self, members: tuple[int, ...]) -> np.ndarray:
-        """The elements t·a as [coset, member a]. The first t is the identity."""
+        """Return the left cosets t·a of a subgroup, as [coset, member a]. The first t is the identity."""
         rows: dict[int, np.ndarray] = {}
         for element in (self.identity, *range(len(self))):
             rows.setdefault(int(min(row := self.product_ss[element, members])), row)
         return np.array(list(rows.values()))
 
     def conjugated(self, members: tuple[int, ...], element: int) -> list[int]:
-        """g⁻¹ a g for each member."""
+        """Return g⁻¹ a g for each member a, where g is `element`."""
         return self.product_ss[self.product_ss[self.inverse_s[element], members], element].tolist()
 
     def real_abelian(self) -> tuple[tuple[int, ...], np.ndarray]:
-        """The largest subgroup whose representations are all ±1, and those as rows. A normal one is preferred."""
+        """Return the largest subgroup whose characters are all ±1, and those as rows. A normal one is preferred."""
 
         def merit(members: tuple[int, ...]) -> tuple[int, int]:
             return len(members), sum(set(self.conjugated(members, g)) == set(members) for g in range(len(self)))
@@ -43,12 +43,15 @@ class Group:
         return members, 1 - 2 * (bits_ai @ bits_ai.T % 2)
 
     def _generated(self) -> Iterator[tuple[int, ...]]:
-        """By as many commuting elements of order two as can be. The bits of a member's index are its factors."""
+        """Yield the largest subgroups that commuting elements of order two generate.
+
+        The bits of a member's position say which generators are its factors.
+        """
         table = self.product_ss
-        halves = [g for g in range(len(self)) if table[g, g] == self.identity != g]
+        involutions = [g for g in range(len(self)) if table[g, g] == self.identity != g]
         for count in (3, 2, 1, 0):
             found = {}
-            for generators in combinations(halves, count):
+            for generators in combinations(involutions, count):
                 if all(table[a, b] == table[b, a] for a, b in combinations(generators, 2)):
                     members = [self.identity]
                     for generator in generators:

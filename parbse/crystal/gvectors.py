@@ -4,7 +4,7 @@ import numpy as np
 
 
 def locate(vectors: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """The position of each integer vector in the list `among`, or -1."""
+    """Return the position of each integer vector in the list `among`, or -1 if it is not there."""
     radix = np.array([1 << 40, 1 << 20, 1])
     keys = among @ radix
     wanted = vectors @ radix
@@ -14,6 +14,6 @@ def locate(vectors: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 
 def on_list(vectors_gx: np.ndarray, u_nag: np.ndarray, among_gx: np.ndarray) -> np.ndarray:
-    """Coefficients on another list of plane waves."""
+    """Return the coefficients on the plane waves `among_gx`, with zero for those that `vectors_gx` lacks."""
     position_g = locate(among_gx, vectors_gx)
     return u_nag[..., position_g] * (position_g >= 0)

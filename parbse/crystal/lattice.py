@@ -17,7 +17,7 @@ def as_shape(values: np.ndarray | list[int]) -> Shape:
 
 
 def cells(shape: Shape) -> np.ndarray:
-    """The integer coordinates of a grid, last axis fastest."""
+    """Return the integer coordinates of a grid's points, with the last axis running fastest."""
     return np.indices(shape).reshape(3, -1).T
 
 
@@ -39,19 +39,19 @@ class Lattice:
 
     @cached_property
     def zone_neighbours(self) -> np.ndarray:
-        """Reciprocal lattice vectors among which are all that bound the first zone."""
+        """Return a set of reciprocal lattice vectors that includes all those that bound the first zone."""
         return neighbours(3) @ reducing(self.reciprocal)
 
     def reduced(self, steps: np.ndarray) -> np.ndarray:
-        """The shortest basis of the grid that these steps in the zone span."""
+        """Return the shortest basis of the grid that these steps in the zone span."""
         return reducing(steps @ self.reciprocal) @ steps
 
     def length(self, q: np.ndarray) -> np.ndarray:
-        """|q| for reduced reciprocal vectors along the last axis."""
+        """Return |q| for reciprocal vectors whose reduced coordinates are along the last axis."""
         return np.linalg.norm(q @ self.reciprocal, axis=-1)
 
     def shortest(self, q: np.ndarray) -> np.ndarray:
-        """Each q moved into the first Brillouin zone. One on the boundary stays where it is."""
+        """Return each q moved into the first Brillouin zone. One on the boundary stays where it is."""
         q = np.array(q, float)
         steps = self.zone_neighbours
         moved = True
@@ -64,11 +64,11 @@ class Lattice:
         return q
 
     def sphere(self, radius: float, most: float = limits.G_VECTORS) -> np.ndarray:
-        """The reciprocal lattice vectors within `radius`, shortest first."""
+        """Return the reciprocal lattice vectors within `radius`, shortest first."""
         extent = 2 * radius * np.linalg.norm(self.vectors, axis=1) / (2 * np.pi) + 1
         count = max(self.volume * radius**3 / (6 * np.pi**2), np.prod(extent) / 100)
         limits.check_limit(count, most, "G-vectors", "Lower the cutoff, which is in eV unless it has a unit.")
-        reach = np.floor(radius * np.linalg.norm(self.vectors, axis=1) / (2 * np.pi)).astype(int)
-        vectors = cells(as_shape(2 * reach + 1)) - reach
+        largest = np.floor(radius * np.linalg.norm(self.vectors, axis=1) / (2 * np.pi)).astype(int)
+        vectors = cells(as_shape(2 * largest + 1)) - largest
         lengths = self.length(vectors).round(9)
         return vectors[np.argsort(lengths, kind="stable")][: np.count_nonzero(lengths <= radius)]

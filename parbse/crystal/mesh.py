@@ -18,6 +18,8 @@ SIMPLE = 24  # the common denominator of the translations that a mesh is made to
 
 
 class Mesh:
+    """A regular real-space grid in the unit cell. Its points are numbered with the last axis running fastest."""
+
     def __init__(self, shape: Shape) -> None:
         _check_size(math.prod(shape))
         self.shape = shape
@@ -29,14 +31,17 @@ class Mesh:
         self._plans: dict[tuple[int, str], pyfftw.FFTW] = {}
 
     @classmethod
-    def resolving(cls, lattice: Lattice, orbital_reach: float, interaction_reach: float) -> "Mesh":
-        """The coarsest mesh on which products of orbitals do not alias into the interaction's sphere."""
-        needed = (2 * orbital_reach + interaction_reach) * np.linalg.norm(lattice.vectors, axis=1) / (2 * np.pi)
+    def resolving(cls, lattice: Lattice, orbital_g_max: float, interaction_g_max: float) -> "Mesh":
+        """Return the coarsest mesh on which products of orbitals do not alias into the interaction's sphere."""
+        needed = (2 * orbital_g_max + interaction_g_max) * np.linalg.norm(lattice.vectors, axis=1) / (2 * np.pi)
         _check_size(math.prod((needed + 1).tolist()))
         return cls(as_shape([pyfftw.next_fast_len(int(length) + 1) for length in needed]))
 
     def fitting(self, symmetry: Symmetry) -> "Mesh":
-        """A slightly finer mesh that the operations map onto itself, if their translations are simple fractions."""
+        """Return a slightly finer mesh that the operations map onto itself, or else this mesh.
+
+        Only operations whose translations are simple fractions are considered.
+        """
         simple = symmetry.select(np.flatnonzero(_whole(SIMPLE * symmetry.translations).all(axis=1)))
         linked_xx = np.linalg.matrix_power(np.any(simple.rotations, axis=0), 2)
         numerators_sx = np.rint(SIMPLE * simple.translations).astype(int)
@@ -47,28 +52,29 @@ class Mesh:
         return Mesh(as_shape(shape)) if self.size < math.prod(shape) <= 3 * self.size else self
 
     def holds(self, symmetry: Symmetry) -> np.ndarray:
-        """For each operation, whether it maps the mesh onto itself."""
+        """Return, for each operation, whether it maps the mesh onto itself."""
         turns_sxx = symmetry.rotations * self._lengths[:, None] / self._lengths
         return np.all(_whole(turns_sxx) & _whole(symmetry.translations * self._lengths)[..., None], axis=(1, 2))
 
     def images(self, symmetry: Symmetry, points_m: np.ndarray) -> np.ndarray:
-        """Where each operation takes these points, as [s, m]."""
+        """Return the index of each point's image under each operation, as [s, m]."""
         return self.nearest(self.points[points_m] @ symmetry.rotations.mT + symmetry.translations[:, None])
 
     def nearest(self, positions: np.ndarray) -> np.ndarray:
+        """Return the index of the mesh point that is nearest to each reduced position."""
         return self.index(np.rint(positions * self._lengths).astype(int))
 
     def index(self, vectors: np.ndarray) -> np.ndarray:
-        """Where integer vectors G lie in a flattened transform."""
+        """Return where integer vectors G lie in a flattened transform."""
         return (vectors % self._lengths) @ self._strides
 
     def wave(self, k: np.ndarray) -> np.ndarray:
-        """exp(ik·r) on the mesh."""
+        """Return exp(ik·r) on the mesh."""
         x, y, z = (np.exp(component * ticks) for component, ticks in zip(k, self._ticks, strict=True))
         return (x[:, None] * (y[:, None] * z).ravel()).ravel()
 
     def synthesise(self, vectors_gx: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Σ_G c(G) exp(iG·r) along the last axis, in a buffer that the next call reuses."""
+        """Return Σ_G c(G) exp(iG·r) along the last axis, in a buffer that the next call reuses."""
         leading = coefficients.shape[:-1]
         plan = self._plan(math.prod(leading), "FFTW_BACKWARD")
         values = plan.input_array.reshape(*leading, self.size)
@@ -78,7 +84,7 @@ class Mesh:
         return values
 
     def analyse(self, values_nr: np.ndarray, vectors_gx: np.ndarray) -> np.ndarray:
-        """The mean over the cell of f(r) exp(-iG·r)."""
+        """Return the Fourier coefficients of each function f, the mean over the cell of f(r) exp(-iG·r)."""
         plan = self._plan(len(values_nr), "FFTW_FORWARD")
         buffer = plan.input_array.reshape(-1, self.size)
         buffer[:] = values_nr
@@ -86,7 +92,10 @@ class Mesh:
         return buffer[:, self.index(vectors_gx)] / self.size
 
     def analysis(self, vectors_gx: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """`analyse` for these vectors. Few and short ones are far quicker by a matrix product along each axis."""
+        """Return a function that does `analyse` for these G-vectors.
+
+        If they are few and short, it uses a matrix product along each axis, which is far quicker than an FFT.
+        """
         frequencies, places = zip(*(np.unique(g, return_inverse=True) for g in vectors_gx.T), strict=True)
         if max(map(len, frequencies)) > FEW_FREQUENCIES:
             return partial(self.analyse, vectors_gx=vectors_gx)

@@ -7,7 +7,7 @@ FLIP_AA = np.array([[0, -1], [1, 0]])  # time reversal is this times complex con
 
 
 def spin_rotations(cartesian_sxx: np.ndarray) -> np.ndarray:
-    """exp(-iθ n·σ/2) for the proper part of each rotation. Its sign is arbitrary, and cancels in every pair."""
+    """Return exp(-iθ n·σ/2) for the proper part of each rotation. Its sign is arbitrary, and cancels in every pair."""
     from scipy.spatial.transform import Rotation
 
     quaternion_s = Rotation.from_matrix(cartesian_sxx * np.linalg.det(cartesian_sxx)[:, None, None]).as_quat()

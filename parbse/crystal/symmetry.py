@@ -16,7 +16,7 @@ PlaneWaves = tuple[np.ndarray, np.ndarray, np.ndarray]  # k, G_gx and c_nag
 class Symmetry:
     """The operations r -> S r + t in reduced coordinates. The default is the identity alone.
 
-    They turn the spin only of spinors. Without spin-orbit coupling, each spin has the symmetry by itself.
+    They rotate the spin only of spinors. Without spin-orbit coupling, each spin has the symmetry by itself.
     """
 
     rotations: np.ndarray = field(default_factory=lambda: np.eye(3, dtype=int)[None])
@@ -25,29 +25,32 @@ class Symmetry:
 
     @cached_property
     def reciprocal(self) -> np.ndarray:
-        """R, the inverse transpose of S, which acts on reduced k and G."""
+        """Return R, the inverse transpose of S, which acts on reduced k and G."""
         return np.rint(np.linalg.inv(self.rotations)).astype(int).transpose(0, 2, 1)
 
     def cartesian(self, lattice: Lattice) -> np.ndarray:
+        """Return the rotations as Cartesian matrices."""
         return lattice.vectors.T @ self.rotations @ np.linalg.inv(lattice.vectors.T)
 
     def for_spinors(self, lattice: Lattice) -> "Symmetry":
+        """Return these operations with their rotations of the spin."""
         return replace(self, spin_saa=spin_rotations(self.cartesian(lattice)))
 
     @cached_property
     def spatial(self) -> "Symmetry":
+        """Return these operations without their rotations of the spin."""
         return replace(self, spin_saa=None)
 
     def turned(self, operation: int | np.ndarray, values_nag: np.ndarray) -> np.ndarray:
-        """The spin alone. Several operations go with a leading axis of the values."""
+        """Return the values with only their spin rotated. Several operations go with a leading axis of the values."""
         return values_nag if self.spin_saa is None else self.spin_saa[operation][..., None, :, :] @ values_nag
 
     def reversed(self, values_nag: np.ndarray) -> np.ndarray:
-        """Values under time reversal, which also negates k and G."""
+        """Return the values under time reversal. The caller must negate k and G."""
         return values_nag.conj() if self.spin_saa is None else FLIP_AA @ values_nag.conj()
 
     def apply(self, operation: int, k: np.ndarray, vectors_gx: np.ndarray, coefficients: np.ndarray) -> PlaneWaves:
-        """Orbitals under one operation: k' = R k, G' = R G, c' = c exp(-2πi (k' + G')·t)."""
+        """Return the orbitals under one operation: k' = R k, G' = R G, c' = c exp(-2πi (k' + G')·t)."""
         rotation = self.reciprocal[operation]
         translation = self.translations[operation]
         k = rotation @ k
@@ -57,7 +60,7 @@ class Symmetry:
         return k, vectors_gx, self.turned(operation, coefficients)
 
     def closed(self, vectors_gx: np.ndarray) -> np.ndarray:
-        """Those vectors whose images are all in the list. Rounding in the lattice can split a shell at a cutoff."""
+        """Return the vectors whose images are all in the list. Rounding can split a shell at a cutoff."""
         return vectors_gx[np.all(locate(vectors_gx @ self.reciprocal.mT, vectors_gx) >= 0, axis=0)]
 
     def select(self, which: np.ndarray | list[int]) -> "Symmetry":
@@ -65,7 +68,7 @@ class Symmetry:
         return Symmetry(self.rotations[which], self.translations[which], spin_saa)
 
     def up_to_sign(self) -> "Symmetry":
-        """One operation for each pair ±S. With time reversal these reach every image of a point."""
+        """Return one operation of each pair ±S. With time reversal, these give every image of a point."""
         first: dict[bytes, int] = {}
         for index, rotation in enumerate(self.rotations):
             first.setdefault(min(rotation.tobytes(), (-rotation).tobytes()), index)
@@ -73,11 +76,11 @@ class Symmetry:
 
 
 def symmetrise(tensor: np.ndarray, rotations: np.ndarray) -> np.ndarray:
-    """Cartesian 3x3 tensors averaged over a group of Cartesian rotations."""
+    """Return Cartesian 3x3 tensors averaged over a group of Cartesian rotations."""
     return np.einsum("sab,...bc,sdc->...ad", rotations, tensor, rotations) / len(rotations)
 
 
 def axis_signs(rotations: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """For Cartesian rotations: 1 where a unit vector is kept, -1 where it is reversed, and else 0."""
+    """Return, for each Cartesian rotation, 1 if it keeps a unit vector, -1 if it reverses it, and else 0."""
     sign_s = np.rint(rotations @ direction @ direction).astype(int)
     return sign_s * (np.linalg.norm(rotations @ direction - np.outer(sign_s, direction), axis=1) < 1e-4)

@@ -13,9 +13,11 @@ CLOUD = 2.0  # bohr, about how far beyond its atoms a crystal's valence density 
 
 @dataclass(frozen=True, eq=False)
 class Material:
-    periodic: np.ndarray  # the lattice vectors along which it goes on, as integer rows
-    points: np.ndarray  # reduced, moved by lattice vectors so that they hang together
-    overhang: float = 0.0  # by which the points reach beyond the atoms
+    """The connected matter in a cell, and the directions in which it is periodic."""
+
+    periodic: np.ndarray  # the lattice vectors along which it extends, as integer rows
+    points: np.ndarray  # reduced, moved by lattice vectors so that they are connected
+    overhang: float = 0.0  # bohr by which the points extend beyond the atoms
 
     @classmethod
     def of_atoms(cls, lattice: Lattice) -> "Material":
@@ -31,7 +33,10 @@ class Material:
 
 
 def _connected(lattice: Lattice, positions: np.ndarray, link: float) -> tuple[np.ndarray, np.ndarray]:
-    """Walk from point to point in steps below `link`. Meeting another image of a point shows a period."""
+    """Return the periodic directions of the points, and the points moved by lattice vectors so as to be connected.
+
+    Points closer than `link` are neighbours. A path of neighbours from a point to one of its images shows a period.
+    """
     change = reducing(lattice.vectors)
     vectors = change @ lattice.vectors
     images = neighbours(3)

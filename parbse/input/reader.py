@@ -17,7 +17,7 @@ Input = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def read_input(source: Input, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The keys that the user gave, converted, under names such as "bands.scissor"."""
+    """Return the keys that the user gave, with converted values, under names such as "bands.scissor"."""
     if isinstance(source, Mapping):
         tables = source
         folder = Path.cwd()
@@ -44,7 +44,7 @@ def read_input(source: Input, overrides: Mapping[str, Any] | None = None) -> dic
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """`table.key=value`, where the value is TOML or a bare string."""
+    """Return the name and the value in `table.key=value`, where the value is TOML or a bare string."""
     name, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"--set {text}: write it as table.key=value, as in --set bands.scissor=0.8.")
@@ -55,8 +55,9 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    """Return the tables of an input file, or refuse it and quote the line that is not TOML."""
     text = read_text(path, limits.INPUT_BYTES)
-    # What word processors, web pages and Python habits do to TOML, mended outside strings and comments.
+    # Outside strings and comments, mend the typographic quotes, spaces and minus signs of pasted text, and `True`.
     tokens = r"""(#.*|"(?:\\.|[^"\\\n])*"|'[^'\n]*')|[“”]([^“”"\n]*)[“”]|\b((?i:true|false))\b|([\u00a0\u2212])"""
 
     def mend(match: re.Match[str]) -> str:
@@ -104,6 +105,7 @@ def _too_deep() -> InputError:
 
 
 def _flatten(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each key's dotted name, in lower case, with its value."""
     for typed_name, value in tables.items():
         name = prefix + str(typed_name).strip().lower().replace("-", "_")
         if isinstance(value, Mapping) and name not in CONVERTERS:
@@ -115,6 +117,7 @@ def _flatten(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 
 def _convert(name: str, value: Any) -> Any:
+    """Return a key's converted value. Refuse an unknown key or a bad value, with a hint."""
     if name not in CONVERTERS:
         table, _, entry = name.rpartition(".")
         elsewhere = [known for known in CONVERTERS if known.endswith(f".{entry}")]
@@ -131,12 +134,14 @@ def _convert(name: str, value: Any) -> Any:
 
 
 def _anchored(value: Any, folder: Path) -> Any:
+    """Return the value with its relative paths taken from `folder`."""
     if isinstance(value, tuple):
         return tuple(_anchored(item, folder) for item in value)
     return folder / value if isinstance(value, Path) else value
 
 
 def _check_source(keys: Mapping[str, Any]) -> None:
+    """Refuse a [source] table that lacks a key that its kind needs, or has one that it does not take."""
     if "source.kind" not in keys:
         raise InputError(f"the input needs a [source] table whose kind is one of {', '.join(SOURCE_KEYS)}.")
     kind = keys["source.kind"]

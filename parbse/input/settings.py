@@ -15,11 +15,12 @@ DEFAULT_BAND_TOLERANCE = 0.002
 
 
 def radius_of(cutoff: float) -> float:
-    """|G| in 1/bohr, for ½G² in eV."""
+    """Return G_max in 1/bohr, for a cutoff ½G² in eV."""
     return math.sqrt(2 * cutoff / HARTREE)
 
 
 def key(convert: v.Converter, default: Any = None) -> Any:
+    """Return the dataclass field of an input key, which carries its converter."""
     return field(default=default, metadata={"convert": convert})
 
 
@@ -59,7 +60,7 @@ class Kpoints:
 
     @property
     def band_tolerance(self) -> float:
-        """In Ha."""
+        """Return the tolerance of interpolated bands in Ha."""
         return (self.tolerance or DEFAULT_BAND_TOLERANCE) / HARTREE
 
 
@@ -152,7 +153,7 @@ class Settings:
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any]) -> "Settings":
-        """From converted values under names such as "bands.scissor"."""
+        """Return the settings for converted values under names such as "bands.scissor"."""
         tables: dict[str, dict[str, Any]] = {name: {} for name in TABLES}
         for name, value in keys.items():
             table, _, entry = name.partition(".")
@@ -160,7 +161,7 @@ class Settings:
         return cls(**{name: TABLES[name](**entries) for name, entries in tables.items()})
 
     def as_input(self) -> dict[str, dict[str, Any]]:
-        """Tables that `read_input` turns into these settings again."""
+        """Return tables that `read_input` turns into these settings again."""
         tables = {
             name: {
                 entry: value

@@ -19,7 +19,7 @@ _MARKS = (
 
 
 def read_text(path: Path, most: int = limits.TABLE_BYTES) -> str:
-    """The file's text, with plain line ends and spaces. Bytes of an unknown code page become U+FFFD."""
+    """Return a file's text, with plain line ends. Bytes of an unknown code page become U+FFFD."""
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -40,5 +40,5 @@ def read_text(path: Path, most: int = limits.TABLE_BYTES) -> str:
 
 
 def number(text: str) -> float:
-    """A float, also with Fortran's exponent or a typographic minus. Raises ValueError."""
+    """Return the float in a text, which may have Fortran's exponent or a typographic minus, or raise ValueError."""
     return float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", text.strip().replace("\u2212", "-")))

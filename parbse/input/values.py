@@ -35,11 +35,13 @@ _TIME_UNITS = {"": 1.0, "s": 1.0, "min": 60.0, "h": 3600.0}
 
 
 def suggestion(word: str, choices: list[str]) -> str:
+    """Return a sentence that names the choice closest to a mistyped word, or else all choices."""
     close = get_close_matches(word, choices, n=1)
     return f"Did you mean '{close[0]}'?" if close else f"The choices are: {', '.join(choices)}."
 
 
 def _quantity(value: Any, units: Mapping[str, float], needed: str) -> float:
+    """Return a number times the size of its unit. `needed` describes a valid value, for the error."""
     match = re.fullmatch(r"\s*(.*?[\d.])\s*([^\d\s.]*)\s*", str(value))
     try:
         if match is None or isinstance(value, bool):
@@ -59,19 +61,19 @@ def real(value: Any) -> float:
 
 
 def energy(value: Any) -> float:
-    """In eV."""
+    """Return an energy in eV."""
     return _quantity(value, _ENERGY_UNITS, 'an energy in eV, or with a unit as in "150 meV", "0.03 Ha" or "0.06 Ry"')
 
 
 def length(value: Any) -> float:
-    """In bohr. The unit is required, since Å and bohr are equally likely."""
+    """Return a length in bohr. The unit is required, since Å and bohr are equally likely."""
     if str(value).strip().lower() == "inf":
         return math.inf
     return _quantity(value, _LENGTH_UNITS, 'a length with its unit, as in "5.3 Angstrom" or "10 bohr"')
 
 
 def wave_number(value: Any) -> float:
-    """In 1/bohr."""
+    """Return an inverse length in 1/bohr."""
     needed = 'an inverse length with its unit, as in "0.15 1/Angstrom" or "0.08 1/bohr"'
     if (match := re.fullmatch(_INVERSE, str(value).strip())) is None:
         raise ValueError(needed)
@@ -130,6 +132,8 @@ def _bounded(convert: Converter, allowed: Callable[[float], bool], needed: str) 
 
 
 def choice(*words: str) -> Converter:
+    """Return a converter that accepts one of these words, in any case."""
+
     def convert(value: Any) -> str:
         word = str(value).strip().lower()
         if word not in words:
@@ -141,7 +145,7 @@ def choice(*words: str) -> Converter:
 
 
 def tensor(convert: Converter) -> Converter:
-    """One value, or the three along x, y and z."""
+    """Return a converter to the diagonal of a tensor, from one value or from the three along x, y and z."""
 
     def diagonal(value: Any) -> tuple[float, ...]:
         values = value if isinstance(value, list | tuple) else [value] * 3
@@ -153,7 +157,7 @@ def tensor(convert: Converter) -> Converter:
 
 
 def dielectric_tensor(value: Any) -> tuple[Any, ...]:
-    """As `tensor`, or three rows."""
+    """Return the diagonal of a tensor given by one or three values, or the three rows of a symmetric one."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     convert = between(real, 1, 1e6)
     if not isinstance(value, list | tuple) or not any(isinstance(row, list | tuple) for row in value):
@@ -167,6 +171,7 @@ def dielectric_tensor(value: Any) -> tuple[Any, ...]:
 
 
 def band_count(value: Any) -> int | tuple[int, ...]:
+    """Return one number of bands, or a pair for spin up and spin down."""
     convert = at_least(integer, 1)
     if not isinstance(value, list | tuple | np.ndarray):
         return int(convert(value))
@@ -176,6 +181,7 @@ def band_count(value: Any) -> int | tuple[int, ...]:
 
 
 def grid(value: Any) -> tuple[int, ...]:
+    """Return the three sides of a grid, given as a list or as in "6x6x6"."""
     counts = re.split(r"[x×,\s]+", value.strip("[] ").lower()) if isinstance(value, str) else value
     if not isinstance(counts, list | tuple | np.ndarray) or len(counts) != 3:
         raise ValueError("three whole numbers, as in [6, 6, 6]")
@@ -183,7 +189,7 @@ def grid(value: Any) -> tuple[int, ...]:
 
 
 def reduced_vector(value: Any) -> tuple[float, ...]:
-    """Its components may be fractions."""
+    """Return three reduced coordinates, which may be given as fractions."""
     needed = 'three numbers in reduced coordinates, as in [0, 0.5, "1/3"]'
     parts = re.split(r"[,\s]+", value.strip("[] ")) if isinstance(value, str) else value
     if not isinstance(parts, list | tuple | np.ndarray) or len(parts) != 3:
@@ -196,6 +202,7 @@ def reduced_vector(value: Any) -> tuple[float, ...]:
 
 
 def patch(value: Any) -> dict[str, Any]:
+    """Return a patch's centre in reduced coordinates and its radius in 1/bohr."""
     typed = value.items() if isinstance(value, Mapping) else ()
     entries = {str(name).lower().replace("center", "centre"): entry for name, entry in typed}
     if set(entries) != {"centre", "radius"}:
@@ -223,6 +230,7 @@ def point_counts(value: Any) -> dict[str, int]:
 
 
 def directions(value: Any) -> tuple[str | tuple[float, ...], ...]:
+    """Return the distinct polarisations, each a name or a Cartesian vector."""
     needed = 'a list of "x", "y", "z", "sigma+", "sigma-" or Cartesian vectors, as in ["x", [1, 1, 0]]'
     items = re.split(r"[,\s]+", value.strip("[] ")) if isinstance(value, str) else value
     if not isinstance(items, list | tuple) or not items:

@@ -73,9 +73,9 @@ class Box:
 
     @cached_property
     def difference_p(self) -> np.ndarray:
-        """The index of k - k' on the whole q-grid for each difference of places, or -1 if no two points have it.
+        """Return the index of k - k' on the whole q-grid for each difference of places, or -1 if no pair has it.
 
-        It is by far the largest array of a patch, so it is made only when a run has been accepted and needs it.
+        It is by far the largest array of a patch, so it is built only when a run has been accepted and needs it.
         """
         slots = self.slots
         if slots is None:

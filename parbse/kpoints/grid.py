@@ -14,7 +14,7 @@ FINEST = 2048  # divisions of a reciprocal vector that are recognised in a list 
 
 
 def denominator(values: np.ndarray) -> int:
-    """The least common denominator, or 0."""
+    """Return the least common denominator of some fractions, or 0 if it is above FINEST."""
     values = np.unique(values.round(7))
     for count in range(1, FINEST + 1):
         if np.all(np.abs(values * count - np.rint(values * count)) < ON_GRID):
@@ -23,7 +23,10 @@ def denominator(values: np.ndarray) -> int:
 
 
 def tidy_shift(shift: np.ndarray) -> np.ndarray:
-    """Keep rounded or single-precision k-points from hiding a shift of exactly 0 or 1/2."""
+    """Return a grid's shift within [0, 1), with values close to 0 or 1/2 made exact.
+
+    Rounded or single-precision k-points would otherwise hide those shifts.
+    """
     halves = np.rint(2 * shift) / 2
     return np.where(np.abs(shift - halves) < 1e-4, halves, shift).round(9) % 1
 
@@ -47,7 +50,7 @@ class KGrid:
 
     @property
     def whole(self) -> "KGrid":
-        """The grid that this one is a part of. Its size is the N_k of all formulas."""
+        """Return the grid that this one is a part of. Its size is the N_k of all formulas."""
         return self
 
     @property
@@ -61,36 +64,36 @@ class KGrid:
 
     @cached_property
     def differences(self) -> "KGrid":
-        """The grid of q = k - k'."""
+        """Return the grid of q = k - k'."""
         return KGrid(self.shape)
 
     @cached_property
     def opposite(self) -> np.ndarray:
-        """The index of -k for every k, or -1 where the grid lacks it."""
+        """Return the index of -k for every k, or -1 where the grid lacks it."""
         return self.index(-self.points)
 
     @property
     def reversible(self) -> bool:
-        """Whether the product can use time reversal."""
+        """Return whether the Hamiltonian's product with a vector can use time reversal on this grid."""
         return bool(np.all(self.opposite >= 0))
 
     def check_size(self, most: float = limits.KPOINTS) -> None:
         limits.check_limit(self.size, most, f"k-points on the {self} grid", "Use a coarser grid, or a patch of it.")
 
     def holds(self, other: "KGrid") -> bool:
-        """Whether every point of a whole grid is one of this."""
+        """Return whether every point of another whole grid is a point of this one."""
         divides = not np.any(np.mod(self.shape, other.shape))
         return divides and bool(self.index(np.divide(other.shift, other.shape)) >= 0)
 
     def index(self, k: np.ndarray) -> np.ndarray:
-        """The grid point equal to each k up to a reciprocal vector, or -1."""
+        """Return the index of the grid point that equals each k up to a reciprocal lattice vector, or -1."""
         steps = k * self.shape - self.shift
         nearest = np.rint(steps).astype(int)
         index = np.ravel_multi_index(tuple(np.moveaxis(nearest, -1, 0)), self.shape, mode="wrap")
         return np.where(np.abs(steps - nearest).max(axis=-1) < ON_GRID, index, -1)
 
     def snap(self, k: np.ndarray) -> np.ndarray:
-        """Points of the grid, in any zone, freed of the rounding they were stored with."""
+        """Return points of the grid, in any zone, without the rounding errors that they were stored with."""
         return (np.rint(k * self.shape - self.shift) + self.shift) / self.shape
 
     def nearest_steps(self, lattice: Lattice) -> np.ndarray:

@@ -12,6 +12,8 @@ from parbse.parallel.rows import Rows
 
 @dataclass(frozen=True, eq=False)
 class LocalKpoints:
+    """The k-points that this rank owns, and their places among those of the ranks that share its slab."""
+
     ranks: ProcessGrid
     rows: Rows  # this rank's own k-points, ascending
     slab_k: np.ndarray  # those of all ranks with its slab, one rank after the other
@@ -32,13 +34,16 @@ class LocalKpoints:
 
 
 def star_owners(stored_px: np.ndarray, grid: KGrid, symmetry: Symmetry, ranks: ProcessGrid) -> np.ndarray:
-    """A rank for each stored point. The stars are dealt out back and forth, the largest first."""
+    """Return the rank that owns each stored point.
+
+    The stars are sorted by size and assigned to the ranks in alternating order, which balances the load.
+    """
     if ranks.comm.size == 1:
         return np.zeros(len(stored_px), int)
     rotations = symmetry.up_to_sign().reciprocal
     image_sp = np.sort([grid.index(stored_px @ rotation.T) for rotation in (*rotations, *-rotations)], axis=0)
     _, first, star_p = np.unique(image_sp[-1], return_index=True, return_inverse=True)
     size_t = np.count_nonzero(np.diff(image_sp[:, first], axis=0, prepend=-1), axis=0)
-    lap_t, seat_t = np.divmod(np.argsort(np.argsort(-size_t, kind="stable")), ranks.comm.size)
-    seated_r = np.lexsort((np.where(ranks.tile_r % 2, -ranks.slab_r, ranks.slab_r), ranks.tile_r))
-    return seated_r[np.where(lap_t % 2, ranks.comm.size - 1 - seat_t, seat_t)][star_p]
+    round_t, position_t = np.divmod(np.argsort(np.argsort(-size_t, kind="stable")), ranks.comm.size)
+    order_r = np.lexsort((np.where(ranks.tile_r % 2, -ranks.slab_r, ranks.slab_r), ranks.tile_r))
+    return order_r[np.where(round_t % 2, ranks.comm.size - 1 - position_t, position_t)][star_p]

@@ -6,13 +6,13 @@ from parbse.crystal.lattice import Lattice
 from parbse.errors import InputError
 from parbse.kpoints.grid import KGrid
 
-TYPED = 6e-4  # by which 0.333 may miss a third, if that is not a tenth of a step
+ROUNDING = 6e-4  # lets 0.333 stand for a third, unless that is over a tenth of a step
 
 
 def on_grid(momentum: np.ndarray, grid: KGrid, lattice: Lattice, name: str) -> np.ndarray:
-    """Q freed of its rounding. Refuses one that is no difference of two k-points."""
+    """Return the momentum Q without its rounding error, and refuse one that is no difference of two k-points."""
     steps_x = np.multiply(momentum, grid.shape)
-    if np.all(np.abs(steps_x - np.rint(steps_x)) < np.minimum(np.multiply(TYPED, grid.shape), 0.1)):
+    if np.all(np.abs(steps_x - np.rint(steps_x)) < np.minimum(np.multiply(ROUNDING, grid.shape), 0.1)):
         return np.rint(steps_x) / grid.shape + 0.0
     around_px = np.rint(steps_x) + np.indices((5, 5, 5)).reshape(3, -1).T - 2
     nearest_x = around_px[np.argmin(lattice.length(around_px / grid.shape - momentum).round(9))].astype(int)

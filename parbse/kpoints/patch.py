@@ -21,6 +21,8 @@ SAME_CENTRE = 0.1  # of the radius; 0.333 is meant as a third
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Subgrid(KGrid):
+    """Some of the points of a regular grid."""
+
     members: np.ndarray  # ascending indices on the whole grid
 
     @property
@@ -39,13 +41,15 @@ class Subgrid(KGrid):
         return self.among(self.whole.index(k))
 
     def among(self, indices: np.ndarray) -> np.ndarray:
-        """From indices on the whole grid; -1 for other points."""
+        """Return the position here of each index on the whole grid, or -1 for points that are not members."""
         place = np.searchsorted(self.members, indices) % self.size
         return np.where(self.members[place] == indices, place, -1)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Patch(Subgrid):
+    """The points of a grid within `radius` of some centres, with the box in which they are convolved."""
+
     centres_vx: np.ndarray
     radius: float
     distance_k: np.ndarray  # from the nearest centre
@@ -115,7 +119,7 @@ def _points_within(
 
 
 def _images(lattice: Lattice, symmetry: Symmetry, centre: np.ndarray, radius: float) -> np.ndarray:
-    """The distinct images, the centre's own first. A centre next to a symmetric point is moved onto it."""
+    """Return the distinct images of the centre, itself first. A centre next to a symmetric point is moved onto it."""
     rotations = np.concatenate([symmetry.reciprocal, -symmetry.reciprocal])
     offsets_sx = lattice.shortest(rotations @ centre - centre)
     centre = centre + offsets_sx[lattice.length(offsets_sx) < SAME_CENTRE * radius].mean(axis=0)

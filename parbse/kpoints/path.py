@@ -20,18 +20,21 @@ NAME = r"[A-ZΓ]\d*"
 
 @dataclass(frozen=True)
 class Stop:
-    """A corner inside the path comes twice, once for each line."""
+    """One momentum on a path. A corner inside the path comes twice, once for each line."""
 
     momentum: tuple[float, ...]
-    heading: tuple[float, ...]  # reduced; that of its line
+    heading: tuple[float, ...]  # the direction of its line, in reduced coordinates
     distance: float  # along the path, in 1/Å
     label: str
 
 
 def stops(text: str | None, grid: KGrid, lattice: Lattice, periodic: np.ndarray, most: int) -> list[Stop]:
-    """At most so many on each line. `periodic` are the lattice vectors along the material."""
+    """Return the grid's momenta along a path, at most `most` on each line.
+
+    Without a `text`, the lattice's usual path is taken. `periodic` are the lattice vectors along the material.
+    """
     named, usual = named_points(lattice, periodic)
-    if text is None:  # as far as the grid has it
+    if text is None:  # take the usual path, without the points that the grid lacks
         lost = [name for name, point in named.items() if grid.differences.index(point) < 0]
         text = re.sub(NAME, lambda match: "|" if match[0] in lost else f"{match[0]} ", usual.replace(",", "|"))
     result = []
@@ -57,6 +60,7 @@ def stops(text: str | None, grid: KGrid, lattice: Lattice, periodic: np.ndarray,
 
 
 def _corners(text: str, named: dict[str, np.ndarray]) -> list[tuple[str, np.ndarray]]:
+    """Return the label and the reduced coordinates of each point that the text names."""
     corners = []
     for word in re.sub(r"\s*,\s*", ",", text).split():
         with suppress(ValueError):

@@ -24,7 +24,7 @@ class Stencil:
         self._squared_bi = lattice.length(self._bases_bix) ** 2
 
     def corners(self, q: np.ndarray) -> dict[tuple[float, ...], float]:
-        """The points around q, and their weights."""
+        """Return the lattice points around q, with their weights."""
         steps_bi = q @ self._inverses_bxi
         base_bi = np.floor(steps_bi + 1e-9)
         rest_bi = steps_bi - base_bi

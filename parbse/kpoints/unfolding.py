@@ -19,7 +19,7 @@ class Unfolding:
     sign: np.ndarray
 
     def pair_opposites(self, opposite_k: np.ndarray) -> "Unfolding":
-        """The unfolding in which the orbitals at -k are the complex conjugates of those at k."""
+        """Return the unfolding in which the orbitals at -k are the complex conjugates of those at k."""
         own = np.arange(len(opposite_k))
         leader = np.minimum(own, opposite_k)
         sign = np.where(leader == own, 1, -1) * self.sign[leader]
@@ -27,7 +27,7 @@ class Unfolding:
 
 
 def unfold(symmetry: Symmetry, stored: np.ndarray, grid: KGrid) -> Unfolding:
-    """Reach each grid point from a stored one: by the identity if it can, by time reversal last."""
+    """Return how each grid point follows from a stored one. The identity is preferred, and time reversal comes last."""
     parent, operation, sign = np.full((3, grid.size), -1)
     identity_first = np.argsort(-np.trace(symmetry.rotations, axis1=1, axis2=2), kind="stable")
     for direction in (1, -1):
@@ -41,7 +41,7 @@ def unfold(symmetry: Symmetry, stored: np.ndarray, grid: KGrid) -> Unfolding:
 
 
 def filled_grid(symmetry: Symmetry, kpoints: np.ndarray) -> KGrid | None:
-    """The grid that these points and their images fill. If it is shifted, some images may lie off it."""
+    """Return the grid that these points and their images fill, or None. Some images may lie off a shifted grid."""
     images = np.einsum("sab,kb->ska", symmetry.reciprocal, kpoints).reshape(-1, 3)
     for points in (np.vstack([images, -images]), kpoints):
         shape = as_shape([denominator(column) for column in (points - kpoints[0]).T])
@@ -53,7 +53,7 @@ def filled_grid(symmetry: Symmetry, kpoints: np.ndarray) -> KGrid | None:
 
 
 def preserving(symmetry: Symmetry, grid: KGrid, values_kn: np.ndarray | None = None) -> Symmetry:
-    """The operations that, with or without time reversal, keep the grid and the values on it."""
+    """Return the operations that, with or without time reversal, keep the grid and the values on it."""
 
     def preserves(rotation: np.ndarray) -> bool:
         corners = (np.vstack([np.zeros(3), np.eye(3)]) + grid.shift) / grid.shape
@@ -67,7 +67,7 @@ def preserving(symmetry: Symmetry, grid: KGrid, values_kn: np.ndarray | None = N
 
 
 def irreducible(symmetry: Symmetry, grid: KGrid) -> np.ndarray:
-    """The first of each set of points that are images of each other, time reversal included."""
+    """Return the first of each set of grid points that are images of each other, time reversal included."""
     kept = np.arange(grid.size)
     for rotation in symmetry.up_to_sign().reciprocal:
         for sign in (1, -1):

@@ -16,9 +16,11 @@ OUTLINE_POINTS = 500
 def into_wedge(
     kpoints: np.ndarray, lattice: Lattice, symmetry: Symmetry, centre: np.ndarray | None = None
 ) -> np.ndarray:
-    """The image in the first zone that lies furthest along one fixed direction. All of them form a convex wedge.
+    """Return each point's image in the first zone that lies furthest along one fixed direction.
 
-    With a `centre` it is the image nearest to that, and among those the furthest.
+    These images form a convex wedge.
+
+    With a `centre`, the image nearest to it is taken, and the fixed direction only breaks ties.
     """
     origin = np.zeros(3) if centre is None else centre
     along = lattice.reciprocal @ GENERIC
@@ -35,7 +37,7 @@ def into_wedge(
 
 
 def spread(points: np.ndarray, count: int, lattice: Lattice, avoiding: np.ndarray) -> np.ndarray:
-    """The indices of some points, each as far as can be from those before it and from `avoiding`."""
+    """Return the indices of `count` points, each as far as possible from those before it and from `avoiding`."""
     # Symmetry makes exact ties, which rounding would break differently from machine to machine.
     tilt_p = 1 + 1e-4 * np.random.default_rng(0).random(len(points))
     distance_p = lattice.length(points[:, None] - avoiding).min(axis=1, initial=np.inf)
@@ -47,7 +49,7 @@ def spread(points: np.ndarray, count: int, lattice: Lattice, avoiding: np.ndarra
 
 
 def outline(lattice: Lattice, symmetry: Symmetry, grid: KGrid) -> np.ndarray:
-    """Points spread over the wedge, or over its part in a patch. They are the same however fine the grid is."""
+    """Return points spread over the wedge, or over its part in a patch. They do not depend on how fine the grid is."""
     sampled = np.greater(grid.shape, 1)
     if isinstance(grid, Patch):
         extent = grid.radius * np.linalg.norm(lattice.vectors, axis=1) / (2 * np.pi) * sampled
@@ -63,4 +65,5 @@ def outline(lattice: Lattice, symmetry: Symmetry, grid: KGrid) -> np.ndarray:
 
 
 def centre_of(grid: KGrid) -> np.ndarray | None:
+    """Return the first centre of a patch, or None for a whole grid."""
     return grid.centres_vx[0] if isinstance(grid, Patch) else None

@@ -1,8 +1,8 @@
-"""The shape of the tensor α₀, which a table gives along one direction only.
+"""The shape of the polarisability tensor α₀, which a table gives along one direction only.
 
-The dipoles know it but for local fields and high bands. The table's points near q = 0 have both, but must be
-extrapolated, and say nothing of directions that its grid does not sample. So the shape is the most likely one,
-given the dipoles' and the form 1/α(q) = 1/(q̂·α₀·q̂) + y(q̂) q^p.
+The dipoles give the shape, but without local fields and high bands. The table's points near q = 0 include both, but
+must be extrapolated, and say nothing of directions that its grid does not sample. So the shape is fitted to the dipoles
+and to the form 1/α(q) = 1/(q̂·α₀·q̂) + y(q̂) q^p together.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 from parbse.crystal.symmetry import symmetrise
 from parbse.screening.table_grid import TableGrid
 
-# How far each may be off, relatively. docs/validation.md says on which crystals they were chosen.
+# The relative errors that weight the fit. docs/validation.md says on which crystals they were chosen.
 DIPOLE_ERROR = 0.15  # the dipoles' shape
 SLOPE_ERROR = 0.5  # y from isotropy
 FORM_ERROR = 0.25  # the term in y at each point
@@ -20,7 +20,7 @@ ROUNDS = 4
 
 
 def anisotropies(coarse: TableGrid) -> np.ndarray:
-    """An orthonormal basis of the traceless tensors along the material that symmetry allows."""
+    """Return an orthonormal basis of the traceless tensors along the material that symmetry allows."""
     coulomb = coarse.coulomb
     units = np.eye(9).reshape(9, 3, 3)
     projector = coulomb.projector
@@ -32,7 +32,7 @@ def anisotropies(coarse: TableGrid) -> np.ndarray:
 
 
 def tensor_shape(coarse: TableGrid, power: int, dipoles: Callable[[], np.ndarray]) -> np.ndarray:
-    """α₀ up to a factor. `dipoles` is called only if symmetry leaves the shape open."""
+    """Return α₀ up to a factor. `dipoles` is called only if symmetry leaves the shape open."""
     coulomb = coarse.coulomb
     basis_bxx = anisotropies(coarse)
     if not len(basis_bxx):

@@ -34,7 +34,11 @@ NO_CONSTANT = (
 
 
 def default_model(keys: Mapping[str, Any], stored: Stored, sources_own: object) -> object:
-    """The file's screening, or else the model whose constant was given, or else the source's own choice."""
+    """Return the default of screening.model.
+
+    It is the file's screening if there is one, or else the model whose constant was given, or else the source's own
+    choice.
+    """
     if stored is not None:
         return "file"
     if "screening.length" in keys and "screening.bands" not in keys:
@@ -45,7 +49,10 @@ def default_model(keys: Mapping[str, Any], stored: Stored, sources_own: object) 
 
 
 def wanted_coulomb(keys: Mapping[str, Any], crystal: Crystal, stored: Stored) -> tuple[Coulomb, list[str]]:
-    """The cutoff, and warnings. A given head shift belongs to the file's interaction, and so keeps that."""
+    """Return the Coulomb interaction with the cutoff that the input calls for, and warnings.
+
+    A given kernel.head_shift belongs to the file's interaction, so no cutoff is then added by default.
+    """
     truncation = keys.get("kernel.truncation")
     model = keys["screening.model"]
     if isinstance(stored, Interaction):
@@ -80,7 +87,7 @@ def _not_a_substrate(coulomb: Coulomb, source: str) -> str:
 
 
 def check_screening(settings: Settings, crystal: Crystal, stored: Stored, coulomb: Coulomb) -> None:
-    """All that can be refused before any screening is computed."""
+    """Refuse the keys of [screening] that can be seen to be wrong before any screening is computed."""
     screening = settings.screening
     if isinstance(stored, Interaction):
         if replace(screening, cutoff=None) != Screening() or settings.kernel.exchange_cutoff is not None:
@@ -98,7 +105,10 @@ def check_screening(settings: Settings, crystal: Crystal, stored: Stored, coulom
 def choose_interaction(
     settings: Settings, crystal: Crystal, stored: Stored, coulomb: Coulomb, direct: bool, comm: Communicator
 ) -> Interaction:
-    """With the RPA, `stored` is its table, or None for a rough W that serves to guess sizes."""
+    """Return V and W on the crystal's grid. W is left out unless `direct` is true.
+
+    With the RPA, `stored` is its table. Before that is computed, None gives a rough W that serves to estimate sizes.
+    """
     if isinstance(stored, Interaction):
         return stored
     screening = settings.screening
@@ -125,6 +135,7 @@ def choose_interaction(
 def _tabulated(
     settings: Settings, crystal: Crystal, table: DielectricTable, coulomb: Coulomb, direct: bool, comm: Communicator
 ) -> Interaction:
+    """Return the interaction from a table of ε⁻¹, on the G-vectors that screening.cutoff keeps."""
     if table.coulomb.dimension < 3 and not coulomb.same_as(table.coulomb):
         raise InputError(
             f'kernel.truncation is "{coulomb.truncation}", but {table.name} was made with the '
@@ -150,14 +161,17 @@ def _tabulated(
 
 
 def _exchange_vectors(settings: Settings, crystal: Crystal) -> np.ndarray | None:
-    """None for those of W. A product of two orbitals has nothing beyond twice their own cutoff."""
+    """Return the G-vectors within kernel.exchange_cutoff, or None if V uses those of W.
+
+    A product of two orbitals has no components beyond twice their own G_max, so the list ends there.
+    """
     if settings.kernel.exchange_cutoff is None or not settings.kernel.exchange:
         return None
     states = crystal.states
     vectors_gx = crystal.lattice.sphere(min(radius_of(settings.kernel.exchange_cutoff), 2 * states.g_max))
     if isinstance(states, MeshStates) and np.any(2 * np.abs(vectors_gx).max(axis=0) >= states.shape):
         raise InputError(
-            f"kernel.exchange_cutoff reaches beyond the {'x'.join(map(str, states.shape))} real-space grid of "
+            f"kernel.exchange_cutoff goes beyond the {'x'.join(map(str, states.shape))} real-space grid of "
             f"{states.name}. Lower it, or write the orbitals on a finer grid."
         )
     return crystal.symmetry.closed(vectors_gx)
@@ -168,6 +182,7 @@ def _tensor(values: tuple[Any, ...]) -> np.ndarray:
 
 
 def _check_constants(screening: Screening, crystal: Crystal, coulomb: Coulomb) -> None:
+    """Refuse a dielectric constant or screening length that does not suit the material or its symmetry."""
     constant = screening.dielectric_constant
     length = screening.length
     if length is not None and coulomb.dimension != 2:
@@ -193,6 +208,7 @@ def _check_constants(screening: Screening, crystal: Crystal, coulomb: Coulomb) -
 
 
 def _model(screening: Screening, crystal: Crystal, coulomb: Coulomb, radius: float) -> Interaction:
+    """Return the interaction of the bulk or the Rytova-Keldysh model, and refuse constants that it cannot use."""
     constant = screening.dielectric_constant
     length = screening.length
     if screening.model == "bulk":
@@ -215,7 +231,10 @@ def _model(screening: Screening, crystal: Crystal, coulomb: Coulomb, radius: flo
 
 
 def _given_limit(screening: Screening, coarse: TableGrid) -> Limit | None:
-    """A dielectric constant is that of the cell with its vacuum, as a code with no cutoff prints it."""
+    """Return the limit at q -> 0 that the input gives in place of the table's, or None.
+
+    A dielectric constant is that of the cell with its vacuum, as a code with no cutoff prints it.
+    """
     constant = screening.dielectric_constant
     length = screening.length
     coulomb = coarse.coulomb
@@ -247,9 +266,10 @@ def _constant_warnings(coarse: TableGrid, alpha_xx: np.ndarray) -> tuple[str, ..
 
 
 def _along(coulomb: Coulomb, tensor_xx: np.ndarray) -> np.ndarray:
+    """Return the part of a tensor that lies along the material."""
     return coulomb.projector @ tensor_xx @ coulomb.projector
 
 
 def _least(coulomb: Coulomb, tensor_xx: np.ndarray) -> float:
-    """The tensor's smallest value along the material."""
+    """Return the tensor's smallest eigenvalue along the material."""
     return float(np.linalg.eigvalsh(coulomb.axes @ tensor_xx @ coulomb.axes.T)[0])

@@ -24,7 +24,7 @@ class Terms:
 
     @cached_property
     def w_tgg(self) -> np.ndarray:
-        """W_q(G, G'), times the term's weight."""
+        """Return W_q(G, G') of each term, times the term's weight."""
         return self.phase_tg[:, :, None] * self.w_gg * self.phase_tg[:, None].conj()
 
 
@@ -60,8 +60,8 @@ class Interaction:
     limit: Limit
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()  # what was done to a table
-    lowered: bool = False  # a table has more G-vectors than are used
-    head_error: float = 0.0  # by how much the head's small-q form may miss
+    lowered: bool = False  # whether a table has more G-vectors than are used
+    head_error: float = 0.0  # the estimated error of `head`, from its small-q form
 
     @property
     def lattice(self) -> Lattice:
@@ -69,6 +69,7 @@ class Interaction:
 
     @property
     def head_shift(self) -> float:
+        """Return the energy by which the head of W lowers every exciton."""
         return self.head / (self.lattice.volume * self.grid.whole.size)
 
     @cached_property
@@ -77,16 +78,20 @@ class Interaction:
 
     @cached_property
     def shortest(self) -> np.ndarray:
+        """Return the stored q-points, moved into the first Brillouin zone."""
         return self.lattice.shortest(self.qpoints)
 
     @cached_property
     def images(self) -> np.ndarray:
-        """[stored point, operation, x]."""
+        """Return the images of the stored q-points, as [stored point, operation, x]."""
         return np.einsum("sab,ib->isa", self.operations.reciprocal, self.shortest)
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """[stored point, operation]: 2 over the number of terms and time reverses at that grid point."""
+        """Return the weight of each image, as [stored point, operation].
+
+        It is 2 over the number of images and time-reversed images that fall on the same point of the grid.
+        """
         index = self._indices
         count = np.bincount(index[index >= 0], minlength=self.grid.size)
         count += count[self.grid.opposite]
@@ -94,7 +99,7 @@ class Interaction:
 
     @cached_property
     def vectors(self) -> np.ndarray:
-        """Every G of every term, and their negatives."""
+        """Return every G-vector of every term, and their negatives."""
         shifts = np.unique(self._shifts, axis=0)
         shifted = np.unique((self.stored_vectors + shifts[:, None]).reshape(-1, 3), axis=0)
         rotated = np.einsum("sab,gb->sga", self.operations.reciprocal, shifted).reshape(-1, 3)
@@ -102,7 +107,7 @@ class Interaction:
 
     @cached_property
     def g_max(self) -> float:
-        """A bound on |q + G|."""
+        """Return a bound on |q + G|."""
         stored = self.lattice.length(self.stored_vectors).max() + self.lattice.length(self.qpoints).max()
         return float(max(stored, self.lattice.length(self.exchange_vectors).max(initial=0)))
 
@@ -115,7 +120,7 @@ class Interaction:
         return np.rint(self.qpoints - self.shortest).astype(int)
 
     def terms(self, stored: int) -> Terms:
-        """The images of one stored point: q' = R q, G' = R G, W' = W exp(-2πi (G'_1 - G'_2)·t)."""
+        """Return the images of one stored point: q' = R q, G' = R G, W' = W exp(-2πi (G'_1 - G'_2)·t)."""
         vectors_gx, w_gg = self.read(stored)
         used = np.flatnonzero(self.weights[stored])
         vectors_tgx = (vectors_gx + self._shifts[stored]) @ self.operations.reciprocal[used].mT

@@ -21,9 +21,9 @@ from parbse.response.dyson import dyson, hermitian
 from parbse.screening.small_q import SmallQ
 from parbse.screening.table_grid import TableGrid
 
-REMEMBERED = 2**27  # bytes in the cache of the table's q-points
-FEWEST = 64  # q-points that the cache holds in any case
-INWARD = 0.97
+CACHE_BYTES = 2**27  # for the table's q-points
+FEWEST_CACHED = 64  # q-points, however large they are
+INWARD = 0.97  # this factor moves a point off the zone boundary
 
 Parts = tuple[np.ndarray, np.ndarray, float] | None
 
@@ -38,14 +38,15 @@ class DielectricInterpolation:
         self._vectors = coarse.at_zero[0]
         self._zero = int(locate(np.zeros(3, int), self._vectors))
         self._long_g = self._coulomb.long_ranged(self._vectors)
-        remembered = lru_cache(max(FEWEST, REMEMBERED // (40 * len(self._vectors) ** 2)))
-        # No methods, whose caches would be cycles that keep the files open after the run.
-        self._node = remembered(partial(_smooth_parts, coarse, small_q))
-        self._gradient = remembered(partial(_differences, self._node, coarse.grid.steps))
+        cached = lru_cache(max(FEWEST_CACHED, CACHE_BYTES // (40 * len(self._vectors) ** 2)))
+        # Caching methods would make reference cycles, which keep the files open after the run.
+        self._node = cached(partial(_smooth_parts, coarse, small_q))
+        self._gradient = cached(partial(_differences, self._node, coarse.grid.steps))
         self._curved = coarse.table.optical is not None and self._coulomb.dimension == 3
         self._to_steps_xi = np.linalg.inv(coarse.grid.steps)
 
     def __call__(self, q: np.ndarray) -> np.ndarray:
+        """Return ε⁻¹ at q."""
         chi_gg, slope = self._blend(q)
         zero = self._zero
         head = -self._small_q.susceptibility(q, slope)
@@ -58,7 +59,7 @@ class DielectricInterpolation:
         return np.eye(len(chi_gg)) + dyson(root_g[:, None] * chi_gg * root_g, self._long_g, 1)
 
     def _blend(self, q: np.ndarray) -> tuple[np.ndarray, float]:
-        """χ̄ and the slope y, each element from those corners of the cell that have it."""
+        """Return χ̄ and the slope y at q. Each element is interpolated between the corners that have it."""
         shape = (len(self._vectors),) * 2
         chi_gg = np.zeros(shape, complex)
         weight_gg = np.zeros(shape)
@@ -85,7 +86,10 @@ class DielectricInterpolation:
 def _differences(
     parts: Callable[[tuple[float, ...]], Parts], steps_ix: np.ndarray, node: tuple[float, ...]
 ) -> np.ndarray:
-    """Of χ̄ along each step of the table: central, or one-sided where a neighbour lacks an element; flat."""
+    """Return the finite differences of χ̄ along each step of the table, each flattened to real numbers.
+
+    They are central, or one-sided where a neighbour lacks an element.
+    """
     own = parts(node)
     assert own is not None
     total_igg = np.zeros((3, *own[1].shape), complex)
@@ -98,7 +102,7 @@ def _differences(
 
 
 def _smooth_parts(coarse: TableGrid, small_q: SmallQ, node: tuple[float, ...]) -> Parts:
-    """Which elements a grid point has, χ̄ there, and y; None if it is of no use."""
+    """Return which elements of χ̄ a grid point has, χ̄ and the slope y, or None if the point gives no head."""
     q = coarse.grid.snap(np.array(node))
     coulomb = coarse.coulomb
     wanted_gx = coarse.at_zero[0]

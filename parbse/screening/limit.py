@@ -14,7 +14,7 @@ from parbse.screening.interaction import Limit
 from parbse.screening.table_grid import TableGrid
 
 POWERS = {1: 2, 2: 1, 3: 2}  # p in 1/α(q) = 1/α₀ + y q^p, by the number of periodic directions
-LEAST_SHARE = 0.1  # of the approach's square, that must lie along the material or the table's grid
+LEAST_SHARE = 0.1  # of the squared field, that must lie along the material or the table's grid
 SETTLED = 1.25  # a limit within this factor of the table's nearest value needs no extrapolation
 SUSPECT_RATIO = 1.25  # ε∞ this far from the better estimate gets a warning
 LARGEST_REMOVED = 0.5  # of α. About 3% of what is removed from a tilted field's response remains as an error
@@ -24,7 +24,7 @@ FIELD_KEYS = "LongDrXs in Yambo, gw_qlwl in ABINIT"
 
 @dataclass(frozen=True)
 class _Sizes:
-    """Factors on the tensor's shape. NaN where the table does not give one."""
+    """Estimates of the factor that turns the tensor's shape into α₀. Each is NaN if the table does not give it."""
 
     own: float  # from its entry at q = 0
     nearest: float  # the largest at finite q, which bounds the true one from below
@@ -32,7 +32,11 @@ class _Sizes:
 
 
 def table_limit(coarse: TableGrid, native: bool, dipoles: Callable[[], np.ndarray]) -> Limit:
-    """On the table's own grid its own entry is used, as the code that made it would."""
+    """Return the limit at q -> 0 that a table determines.
+
+    `native` says that the calculation is on the table's own grid. The table's entry at q = 0 is then used as it is, as
+    the code that wrote it would do.
+    """
     if coarse.tensor is not None:
         return _whole_limit(coarse, coarse.tensor)
     dipoles = cache(dipoles)
@@ -55,6 +59,7 @@ def table_limit(coarse: TableGrid, native: bool, dipoles: Callable[[], np.ndarra
 
 
 def _estimated(coarse: TableGrid, native: bool, shape: np.ndarray) -> Limit:
+    """Return the limit with this shape and the size that the table suggests, or refuse a table that gives none."""
     name = coarse.table.name
     dimension = coarse.coulomb.dimension
     sizes = _sizes(coarse, shape)
@@ -137,7 +142,7 @@ def _coupled_share(coarse: TableGrid, dipoles: Callable[[], np.ndarray]) -> floa
 
 
 def _whole_limit(coarse: TableGrid, tensor_xx: np.ndarray) -> Limit:
-    """It is used as it is. Its finite q only tell whether its k-grid was fine enough."""
+    """Return the limit of a table that holds the whole tensor, with a warning if its k-grid was too coarse."""
     table = coarse.table
     warnings = []
     assert table.optical is not None
@@ -155,6 +160,7 @@ def _whole_limit(coarse: TableGrid, tensor_xx: np.ndarray) -> Limit:
 
 
 def _sizes(coarse: TableGrid, shape_xx: np.ndarray) -> _Sizes:
+    """Return the factors on a tensor of this shape that the table's entry at q = 0 and its finite q give."""
     along, alpha = coarse.limit
     q_px, alpha_p, weight_p = coarse.near
     lattice = coarse.coulomb.lattice
@@ -170,7 +176,7 @@ def _sizes(coarse: TableGrid, shape_xx: np.ndarray) -> _Sizes:
     # With only two points along each reciprocal vector, extrapolation errs on the same side as the entry at q = 0.
     in_steps = np.rint(lattice.reduced(np.eye(3)) @ np.linalg.inv(coarse.grid.steps)).astype(int)
     if squared_p.max() > 2 * squared_p.min() and np.gcd.reduce(in_steps, axis=1).max() > 2:
-        # The form's own error grows as q⁴, so the many points of the outer shells must not outvote the inner.
+        # The form's own error grows as q⁴, so the many points of the outer shells must not outweigh the inner.
         terms_pi = np.column_stack([1 / shape_p, squared_p]) * (np.sqrt(weight_p) / squared_p)[:, None]
         intercept = np.linalg.lstsq(terms_pi, np.sqrt(weight_p) / (squared_p * alpha_p))[0][0]
         extrapolated = 1 / max(intercept, 1e-9)
@@ -178,6 +184,7 @@ def _sizes(coarse: TableGrid, shape_xx: np.ndarray) -> _Sizes:
 
 
 def _unsampled(coarse: TableGrid) -> list[str]:
+    """Return a warning if the table's grid leaves the anisotropy to the dipoles alone."""
     q_px = coarse.near[0]
     if not len(anisotropies(coarse)) or (len(q_px) and np.linalg.matrix_rank(q_px, 1e-6) == 3):
         return []

@@ -15,9 +15,11 @@ CAPPELLINI_ALPHA = 1.563
 
 
 def bulk_model(crystal: Crystal, radius: float, dielectric_xx: np.ndarray) -> Interaction:
-    """Cappellini, Del Sole, Reining and Bechstedt, Phys. Rev. B 47, 9892 (1993), at the mean density:
+    """Return the interaction of a bulk crystal, screened by a model dielectric function at the mean density.
 
     ε(q) = 1 + 1 / [ 1/(ε∞ - 1) + α (q/q_TF)² + q⁴ / (4 ω_p²) ]
+
+    The model is from Cappellini, Del Sole, Reining and Bechstedt, Phys. Rev. B 47, 9892 (1993).
     """
     lattice = crystal.lattice
     coulomb = Coulomb(crystal.lattice)
@@ -40,7 +42,10 @@ def bulk_model(crystal: Crystal, radius: float, dielectric_xx: np.ndarray) -> In
 def keldysh_model(
     crystal: Crystal, coulomb: Coulomb, radius: float, background: float, length_xx: np.ndarray
 ) -> Interaction:
-    """Rytova and Keldysh: W(q) = 2π / (q (κ + r₀ q)) in the plane, whatever the heights of the charges."""
+    """Return the Rytova-Keldysh interaction of a sheet.
+
+    W(q) = 2π / (q (κ + r₀ q)) in the plane, whatever the heights of the charges.
+    """
     lattice = crystal.lattice
 
     def screened(q: np.ndarray) -> np.ndarray:
@@ -56,7 +61,7 @@ def keldysh_model(
 
 
 def exchange_only(crystal: Crystal, coulomb: Coulomb, vectors: np.ndarray) -> Interaction:
-    """V alone, for the kernels that have no W."""
+    """Return the bare interaction V alone, for the kernels that have no W."""
     origin = np.zeros((1, 3), int)
     return Interaction(
         coulomb=coulomb,
@@ -80,6 +85,7 @@ def _diagonal(
     head: float,
     limit: Limit,
 ) -> Interaction:
+    """Return `bare` with a W that is diagonal in G, and has the values `screened(q + G)`."""
     symmetry = preserving(bare.symmetry, bare.grid)
     qpoints = bare.lattice.shortest(irreducible(symmetry, bare.grid))
 

@@ -15,7 +15,10 @@ from parbse.kpoints.unfolding import Unfolding
 
 
 class QGrid:
-    """`points` are one of each class, and `unfolding` says how the `stored` ones give them."""
+    """The q-grid of a table.
+
+    `points` lists each point of the grid once, and `unfolding` says how symmetry gives them from the `stored` ones.
+    """
 
     def __init__(self, name: str, qpoints: np.ndarray, symmetry: Symmetry, lattice: Lattice) -> None:
         self._lattice = lattice
@@ -43,16 +46,18 @@ class QGrid:
 
     @property
     def diagonal(self) -> bool:
+        """Return whether this is an ordinary n₁ x n₂ x n₃ grid."""
         return bool(np.prod(self._divisions) == len(self.points))
 
     def equals(self, grid: KGrid) -> bool:
         return len(self.points) == grid.size and tuple(self._divisions) == grid.shape
 
     def snap(self, q: np.ndarray) -> np.ndarray:
+        """Return points of the grid without the rounding errors that they were stored with."""
         return np.rint(q * self._divisions) / self._divisions
 
     def index(self, q: np.ndarray) -> int:
-        """Of a point of the grid, in any zone."""
+        """Return the index of a point of the grid, which may lie in any zone."""
         return int(locate(np.rint(q * self._divisions).astype(int) % self._divisions, self._classes))
 
     @cached_property
@@ -60,7 +65,10 @@ class QGrid:
         return Stencil(self._lattice, self.steps)
 
     def _fill(self, generators: np.ndarray, images: np.ndarray) -> np.ndarray | None:
-        """Take the lattice of the generators. Returns the first image at each of its points, if each has one."""
+        """Adopt the lattice that `generators` span, and return the first of the `images` at each of its points.
+
+        The result is None if some point has no image.
+        """
         divisions = [denominator(column) for column in generators.T]
         if not len(generators) or 0 in divisions:
             return None

@@ -13,7 +13,7 @@ from parbse.screening.table_grid import TableGrid
 
 
 class SmallQ:
-    """How α falls from α₀. That is None for a semimetal, whose screening length is infinite."""
+    """How α(q) falls from α₀. The tensor α₀ is None for a semimetal, whose screening length is infinite."""
 
     def __init__(self, coarse: TableGrid, tensor_xx: np.ndarray | None) -> None:
         self._coarse = coarse
@@ -22,24 +22,24 @@ class SmallQ:
         self.power = POWERS[coarse.coulomb.dimension]
 
     def inverse_limit(self, q: np.ndarray) -> np.ndarray:
-        """1 / (q̂·α₀·q̂)."""
+        """Return 1 / (q̂·α₀·q̂)."""
         if self._tensor is None:
             return np.zeros(q.shape[:-1])
         q = q @ self._lattice.reciprocal
         return np.sum(q * q, axis=-1) / np.sum(q @ self._tensor * q, axis=-1)
 
     def susceptibility(self, q: np.ndarray, slope: float) -> np.ndarray:
-        """α q², for this y."""
+        """Return α(q) q² for the slope y."""
         length = self._lattice.length(q)
         return length**2 / (self.inverse_limit(q) + slope * length**self.power)
 
     def slope(self, q: np.ndarray, alpha: np.ndarray | float) -> np.ndarray:
-        """y(q)."""
+        """Return the slope y that gives this α at q."""
         return (1 / alpha - self.inverse_limit(q)) / self._lattice.length(q) ** self.power
 
     @cached_property
     def slope_at_zero(self) -> float:
-        """y(0): the mean over the nearest points, or in a sheet extrapolated linearly."""
+        """Return y(0), which is the mean over the nearest points, or in a sheet their linear extrapolation."""
         q_px, alpha_p, weight_p = self._coarse.near
         if not len(q_px):
             raise InputError(
@@ -54,6 +54,7 @@ class SmallQ:
         return max(float(np.polyfit(length_p, slope_p, 1, w=np.sqrt(weight_p))[1]), nearest / 2)
 
     def head(self, grid: KGrid) -> float:
+        """Return the number that stands for the divergent W_0(0,0) on this grid."""
         coulomb = self._coarse.coulomb
         if coulomb.dimension == 1:
             return chain_head(coulomb, grid, lambda q: self.susceptibility(q, self.slope_at_zero), self._core())
@@ -64,7 +65,10 @@ class SmallQ:
         return sheet_head(coulomb, grid, *self._keldysh()) - np.pi * coulomb.section**2 / 2
 
     def head_error(self, grid: KGrid) -> float:
-        """A sheet's head takes it to be thin. At the nearest point, u = 2πL exp(-qd) / q gives its thickness d."""
+        """Return the error that `head` makes by taking a sheet to be thin, or 0 for other materials.
+
+        The thickness d follows from the interaction u = 2πL exp(-qd) / q at the table's nearest point.
+        """
         coulomb = self._coarse.coulomb
         q_px = self._coarse.near[0]
         if coulomb.dimension != 2 or not len(q_px):
@@ -74,14 +78,14 @@ class SmallQ:
         return max(float(thickness), 0.0) * thickness_error(coulomb, grid, *self._keldysh())
 
     def _keldysh(self) -> tuple[float, np.ndarray]:
-        """A sheet's κ and r. In a semimetal, ε_M itself has a limit."""
+        """Return a sheet's constant κ and screening length r. In a semimetal, κ is the limit of ε_M, and r is 0."""
         scale = 2 * np.pi * self._coarse.coulomb.section
         if self._tensor is None:
             return 1 + scale / self.slope_at_zero, np.zeros((3, 3))
         return 1.0, scale * self._tensor
 
     def _core(self) -> float:
-        """u - v of `chain_head`, from ε⁻¹(0, 0) = 1 - χ v / (1 + χ u) at the nearest point."""
+        """Return u - v as `chain_head` defines it, from ε⁻¹(0, 0) = 1 - χ v / (1 + χ u) at the nearest point."""
         q_px, alpha_p, _ = self._coarse.near
         if not len(q_px):
             return 0.0

@@ -11,7 +11,7 @@ from parbse.response.dyson import hermitian, independent_response, inverse_diele
 from parbse.response.table import DielectricTable
 from parbse.screening.qgrid import QGrid
 
-REMEMBERED = 2**26  # bytes of stored matrices
+CACHE_BYTES = 2**26  # for the table's matrices
 NEAR_STEPS = (2.05, 2.2)  # points count as near q = 0 out to here, in longest steps, and fade out between the two
 LARGEST_EIGENVALUE = 1.05  # of ε⁻¹. A static medium never strengthens a field, so in the RPA it is 1
 METALLIC = 1e3  # this multiple of v screens a field across the vacuum away, as a metal would
@@ -20,17 +20,19 @@ LEAST_COULOMB = 0.01  # where a cutoff leaves a smaller share of v, χ₀ is los
 
 
 class TableGrid:
+    """A table of ε⁻¹ at every point of its q-grid, for the Coulomb interaction of the calculation."""
+
     def __init__(self, table: DielectricTable, coulomb: Coulomb) -> None:
         self.table = table
         self.coulomb = coulomb
         self.grid = QGrid(table.name, table.qpoints, table.symmetry, coulomb.lattice)
         self.rescreened = not coulomb.same_as(table.coulomb)
-        self.read = lru_cache(2 + REMEMBERED // (16 * len(table.vectors) ** 2))(
+        self.read = lru_cache(2 + CACHE_BYTES // (16 * len(table.vectors) ** 2))(
             partial(_screened, table, self.grid.stored, coulomb)
         )
 
     def at(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """G-vectors and ε⁻¹ at a point of the grid, in any zone."""
+        """Return the G-vectors and ε⁻¹ at a point of the grid, which may lie in any zone."""
         index = self.grid.index(q)
         unfolding = self.grid.unfolding
         symmetry = self.table.symmetry
@@ -46,7 +48,11 @@ class TableGrid:
 
     @cached_property
     def at_zero(self) -> tuple[np.ndarray, np.ndarray]:
-        """With the whole limit at hand, the body is the mean over directions, in coordinates that make ε∞ isotropic."""
+        """Return the G-vectors and ε⁻¹ at q = 0.
+
+        If the table has the limit in all directions, the body is the mean over directions, in coordinates that make ε∞
+        isotropic.
+        """
         if self.table.optical is None:
             return self.at(np.zeros(3))
         vectors_gx, body_gg, wings_gx, alpha_xx = self._optical
@@ -58,14 +64,14 @@ class TableGrid:
 
     @property
     def tensor(self) -> np.ndarray | None:
-        """α₀ along the material, with local fields, if the table has its whole limit."""
+        """Return α₀ along the material, with local fields, or None unless the table has the limit in all directions."""
         return (
             None if self.table.optical is None else self.coulomb.projector @ self._optical[3] @ self.coulomb.projector
         )
 
     @cached_property
     def _optical(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """G-vectors, the inverse of ε's body, that times v^½ χ₀'s wings, and α₀."""
+        """Return the G-vectors, the inverse of ε's body, its product with the wings of v^½ χ₀, and α₀."""
         vectors_gx, chi_gg, _ = self._response_at_zero
         optical = self.table.optical
         assert optical is not None
@@ -76,7 +82,7 @@ class TableGrid:
 
     @cached_property
     def smooth_at_zero(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which elements of χ̄ the table has at q = 0, and χ̄, whose head and wings vanish there."""
+        """Return which elements of χ̄ the table has at q = 0, and χ̄ itself, whose head and wings vanish there."""
         vectors_gx, chi_gg, stored_g = self._response_at_zero
         finite_g = vectors_gx.any(axis=1)
         short_g = ~self.coulomb.long_ranged(vectors_gx)
@@ -86,7 +92,7 @@ class TableGrid:
         return np.outer(stored_g | ~finite_g, stored_g | ~finite_g), chi_gg
 
     def polarisability(self, q: np.ndarray, local_fields: bool = True) -> float:
-        """α(q) = -χ̄(0, 0) / q² at q ≠ 0, or NaN if the table lacks it. In the bulk, ε_M = 1 + 4πα."""
+        """Return α(q) = -χ̄(0, 0) / q² at q ≠ 0, or NaN if the table lacks it. In the bulk, ε_M = 1 + 4πα."""
         vectors_gx, inverse_gg = self.at(q)
         if (zero := int(locate(np.zeros(3, int), vectors_gx))) < 0:
             return np.nan
@@ -96,14 +102,14 @@ class TableGrid:
 
     @cached_property
     def tilted(self) -> bool:
-        """Whether the table's `approach`, the direction of its field, has a part across the vacuum."""
+        """Return whether the table's `approach`, the direction of its field, has a part across the vacuum."""
         approach = self.table.approach @ self.coulomb.lattice.reciprocal
         along = approach @ self.coulomb.projector
         return bool(np.linalg.norm(approach - along) > LEAST_TILT * np.linalg.norm(along))
 
     @cached_property
     def limit(self) -> tuple[np.ndarray, float]:
-        """The part of the table's unit `approach` that lies along the material, and α along that part.
+        """Return the part of the table's normalised `approach` that lies along the material, and α along that part.
 
         A tilted field also polarises the material across the vacuum, and that is no part of α. Within the material,
         the field's part across is a sum of potentials exp(iG·r) with G across the vacuum, so screening those
@@ -127,7 +133,7 @@ class TableGrid:
 
     @property
     def removed_share(self) -> float:
-        """The response to a tilted field's part across the vacuum, relative to that along the material."""
+        """Return the response to a tilted field's part across the vacuum, relative to that along the material."""
         along = self.table.approach @ self.coulomb.lattice.reciprocal @ self.coulomb.projector
         return self._screened_head(self.coulomb(self._response_at_zero[0])) / (along @ along) / self.limit[1] - 1
 
@@ -142,7 +148,7 @@ class TableGrid:
 
     @cached_property
     def near(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The points of the first zone around q = 0, α there, and their weights.
+        """Return the points of the first zone around q = 0, α at each, and their weights.
 
         Images of a point on the zone boundary share its weight, and go on doing so under a small strain.
         """
@@ -173,7 +179,10 @@ class TableGrid:
         return q_px[alpha_p > 0], alpha_p[alpha_p > 0], weight_p[alpha_p > 0]
 
     def warnings(self) -> list[str]:
-        """Some codes centre their G-vectors on a q that, in a skewed cell, lies far outside the first zone."""
+        """Return a warning if the table lacks the shortest q + G at some q-points.
+
+        Some codes centre their G-vectors on a q that, in a skewed cell, lies far outside the first zone.
+        """
         stored = self.grid.stored
         shifts = np.rint(self.coulomb.lattice.shortest(stored) - stored).astype(int)
         if not (lacking := np.count_nonzero(locate(shifts, self.table.vectors) < 0)):
@@ -185,7 +194,7 @@ class TableGrid:
 
     @cached_property
     def _response_at_zero(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """G-vectors, χ₀ at the table's `approach`, and where the table's v has kept it."""
+        """Return the G-vectors, χ₀ at the table's `approach`, and the G at which the table's v does not vanish."""
         origin = int(self.grid.unfolding.parent[self.grid.index(np.zeros(3))])
         vectors_gx, inverse_gg = _checked(self.table, self.grid.stored, origin)
         if not np.allclose(self.grid.stored[origin], 0) or vectors_gx.any(axis=1).all():
@@ -195,7 +204,10 @@ class TableGrid:
 
 
 def _screened(table: DielectricTable, qpoints: np.ndarray, coulomb: Coulomb, index: int) -> tuple[np.ndarray, ...]:
-    """With a cutoff, the head and wings vanish at q = 0, and v(0) = 0 leaves them out."""
+    """Return the G-vectors and ε⁻¹ at a stored q-point, screened again if the table has another Coulomb cutoff.
+
+    With a cutoff, the head and wings vanish at q = 0, and v(0) = 0 leaves them out.
+    """
     vectors_gx, inverse_gg = _checked(table, qpoints, index)
     if coulomb.same_as(table.coulomb):
         return vectors_gx, inverse_gg
@@ -205,6 +217,7 @@ def _screened(table: DielectricTable, qpoints: np.ndarray, coulomb: Coulomb, ind
 
 
 def _checked(table: DielectricTable, qpoints: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the G-vectors and ε⁻¹ at a stored q-point, and refuse a damaged or unphysical matrix."""
     vectors_gx, inverse_gg = table.read(index)
     place = f"the dielectric matrix at q = {qpoints[index].round(4).tolist()}"
     if not np.all(np.abs(inverse_gg) < 1e3) or not inverse_gg.any():

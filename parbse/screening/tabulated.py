@@ -19,7 +19,11 @@ from parbse.screening.table_grid import TableGrid
 def tabulated_interaction(
     coarse: TableGrid, grid: KGrid, given: Limit | None, dipoles: Callable[[], np.ndarray], head_is_given: bool = False
 ) -> Interaction:
-    """`given` replaces the table's limit at q -> 0. `dipoles` gives their polarisability, if that is needed."""
+    """Return V and W for a k-grid from a table, which is interpolated if its q-grid is another.
+
+    `given` replaces the table's limit at q -> 0. `dipoles` returns the polarisability without local fields, and is
+    called only if that is needed.
+    """
     table = coarse.table
     coulomb = coarse.coulomb
     q_grid = grid.differences
@@ -99,7 +103,7 @@ def tabulated_interaction(
 
 
 def lowered(interaction: Interaction, radius: float) -> Interaction:
-    """V and W on the G-vectors within `radius`. W's elements keep the local fields of those beyond."""
+    """Return V and W on the G-vectors within `radius`. W's elements keep the local fields of those beyond."""
     lattice = interaction.lattice
     exchange_gx = interaction.exchange_vectors
     if np.all(kept_g := lattice.length(exchange_gx).round(9) <= radius):

@@ -17,7 +17,7 @@ from parbse.states.states import States
 
 @dataclass(frozen=True, eq=False)
 class Crystal:
-    """Of a collinear magnet, `states` are those of spin up."""
+    """A lattice, its symmetry and its states on a k-grid. In a collinear magnet, `states` are those of spin up."""
 
     lattice: Lattice
     grid: KGrid
@@ -30,7 +30,7 @@ class Crystal:
 
     @property
     def channels(self) -> list[Self]:
-        """One crystal for each spin of a collinear magnet, and else this one."""
+        """Return one crystal for each spin of a collinear magnet, and else this one alone."""
         return [self] if self.down is None else self._spins
 
     @cached_property
@@ -42,7 +42,7 @@ class Crystal:
 
     @property
     def gap_k(self) -> np.ndarray:
-        """The direct gap at each stored point, between bands of one spin."""
+        """Return the direct gap at each stored k-point, between bands of one spin."""
         spins = (channel.states for channel in self.channels)
         return np.min(
             [each.energies_kn[:, each.occupied] - each.energies_kn[:, each.occupied - 1] for each in spins], 0
@@ -50,12 +50,13 @@ class Crystal:
 
     @property
     def as_stored(self) -> Self:
-        """The crystal on its source's own grid."""
+        """Return the crystal on its source's own grid."""
         return cast(Self, self.origin or self)
 
     @cached_property
     def unfolding(self) -> Unfolding:
-        # Counted first, so that a grid far too large for the stored points is never made.
+        """Return how symmetry fills the grid from the stored k-points, and refuse points that do not fill it."""
+        # Count first, so that a grid far too large for the stored points is never allocated.
         self.grid.check_size()
         missing = self.grid.size - 2 * len(self.symmetry.rotations) * len(self.states.kpoints)
         if missing <= 0:
@@ -68,7 +69,7 @@ class Crystal:
         )
 
     def unfolded(self, k: int, read: Callable[[int], tuple[np.ndarray, np.ndarray]]) -> PlaneWaves:
-        """Orbitals at a point of the grid, in some zone. `read` gives those at a stored point."""
+        """Return the orbitals at a point of the grid, in some zone. `read` gives those at a stored point."""
         parent = int(self.unfolding.parent[k])
         operation = self.unfolding.operation[k]
         point, vectors_gx, values_nag = self.symmetry.apply(operation, self.states.kpoints[parent], *read(parent))

@@ -19,6 +19,7 @@ from parbse.states.window import ZERO_GAP, Window
 
 
 def joined(channels: list[Crystal], windows: list[Window]) -> tuple[States, Window]:
+    """Return the states and the window of both spins as one set of spinors. A single channel is returned as it is."""
     if len(channels) == 1:
         return channels[0].states, windows[0]
     spins = [channel.states for channel in channels]
@@ -56,7 +57,7 @@ def joined(channels: list[Crystal], windows: list[Window]) -> tuple[States, Wind
 
 
 def other_sublattice(up: States, flipping: Symmetry, lattice: Lattice, grid: KGrid) -> States:
-    """Spin down of an antiferromagnet, from spin up and the operations that exchange the two."""
+    """Return spin down of an antiferromagnet, from spin up and the operations that exchange the two."""
     whole = Crystal(lattice, grid, flipping, up, 0)
     unfolding = whole.unfolding
     point_k = grid.index(up.kpoints)
@@ -82,12 +83,12 @@ def other_sublattice(up: States, flipping: Symmetry, lattice: Lattice, grid: KGr
 
 
 def band_order(windows: list[Window]) -> np.ndarray:
-    """Where the joined bands are among those of one window after the other."""
+    """Return the position of each joined band in the list of spin up's window followed by spin down's."""
     return np.argsort(np.concatenate([np.arange(each.size) >= each.valence for each in windows]), kind="stable")
 
 
 def _spinors(spins: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """From each spin's plane waves and functions, on the plane waves of the first."""
+    """Return spinors on the plane waves of spin up, from each spin's plane waves and coefficients."""
     (vectors_gx, up_nag), down = spins
     result_nag = np.zeros((len(up_nag) + len(down[1]), 2, len(vectors_gx)), complex)
     result_nag[: len(up_nag), :1] = up_nag

@@ -19,14 +19,14 @@ from parbse.states.states import InterpolatedStates
 from parbse.states.stored import StoredOrbitals
 from parbse.states.window import ZERO_GAP, Window
 
-AT_ONCE = 8  # functions on the mesh
+AT_ONCE = 8  # functions that are transformed to the mesh together
 
 
 class Orbitals:
     """The bands of one window.
 
     If the grid holds -k with every k, the gauge is ψ_-k = conj(ψ_k). `real` is then true: the Hamiltonian
-    is a real matrix in disguise, which halves the work. Spinors have no such gauge.
+    is equivalent to a real matrix, which halves the work. Spinors have no such gauge.
     """
 
     def __init__(self, crystal: Crystal, window: Window, mesh: Mesh, comm: Communicator, may_be_real: bool) -> None:
@@ -51,11 +51,11 @@ class Orbitals:
         )
 
     def reading_order(self, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """In which neighbours share a stored point."""
+        """Return an order of the k-points in which those from the same stored point follow each other."""
         return np.lexsort((self.unfolding.operation[ks], self.unfolding.parent[ks]))
 
     def on_mesh(self, k: int, mixture: np.ndarray | None = None) -> np.ndarray:
-        """ψ_nar of the window's bands, or of the combinations that the rows of `mixture` give."""
+        """Return ψ_nar of the window's bands, or of the combinations that the rows of `mixture` give."""
         point, vectors_gx, coefficients_nag = self._plane_waves(
             self._crystal.symmetry, int(self.unfolding.parent[k]), self.unfolding.operation[k]
         )
@@ -67,12 +67,13 @@ class Orbitals:
         return self._crystal.symmetry.reversed(psi_nar) if reverse else psi_nar
 
     def with_mesh(self, mesh: Mesh) -> "Orbitals":
+        """Return the same orbitals on another real-space mesh."""
         other = copy(self)
         other.mesh = mesh
         return other
 
     def at_points(self, points_m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """The function that gives ψ_knam for some k, at these points of the mesh."""
+        """Return a function that gives ψ_knam at these points of the mesh, for a list of k-points."""
         unfolding = self.unfolding
         symmetry = self._crystal.symmetry
         count = len(self._crystal.symmetry.rotations)
@@ -92,7 +93,7 @@ class Orbitals:
         return values
 
     def dipoles(self, comm: Communicator, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """r_xkvc = <ck|v|vk> / (i (e_ck - e_vk))."""
+        """Return the dipoles r_xkvc = <ck|v|vk> / (i (e_ck - e_vk))."""
         window = self.window
         unfolding = self.unfolding
         parents, position_k = np.unique(unfolding.parent[ks], return_inverse=True)
@@ -110,7 +111,7 @@ class Orbitals:
         return dipoles_xkvc
 
     def spin_overlaps(self, ks: np.ndarray) -> np.ndarray:
-        """<ψ_na|ψ_n'a'> as [k, n, a, n', a']."""
+        """Return the overlaps <ψ_na|ψ_n'a'> of the spin components, as [k, n, a, n', a']."""
         symmetry = self._crystal.symmetry
         unfolding = self.unfolding
         size = self.window.size
@@ -126,16 +127,19 @@ class Orbitals:
         return result_knana
 
     def _plane_waves(self, symmetry: Symmetry, parent: int, operation: int) -> PlaneWaves:
-        """Before any time reversal."""
+        """Return the orbitals of a stored point under one operation, before any time reversal."""
         return symmetry.apply(operation, self._states.kpoints[parent], *self.stored.plane_waves(parent))
 
     def _sources(self, points_m: np.ndarray) -> np.ndarray:
-        """g⁻¹r as [s, m, x]: an image's value at r is the stored orbital's there."""
+        """Return g⁻¹r as [s, m, x]. The image of an orbital under g has at r the value that the orbital has there."""
         symmetry = self._crystal.symmetry
         return (self.mesh.points[points_m] - symmetry.translations[:, None]) @ symmetry.reciprocal
 
     def _transformed(self, points_m: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """With one FFT for a stored point and all its images, as far as the mesh has their symmetry."""
+        """Return a function that evaluates stored orbitals and their images at these points of the mesh.
+
+        One FFT serves a stored point and all its images under the operations that keep the mesh.
+        """
         mesh = self.mesh
         held_s = self.mesh.holds(self._crystal.symmetry)
         source_smx = self._sources(points_m)
@@ -161,7 +165,10 @@ class Orbitals:
     def _expanded(
         self, states: InterpolatedStates, points_m: np.ndarray
     ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """With no FFT for each k: only the expansion's functions are transformed."""
+        """Return a function that evaluates interpolated orbitals and their images at these points of the mesh.
+
+        Only the functions of the basis are transformed, so no k-point needs an FFT of its own.
+        """
         symmetry = self._crystal.symmetry.spatial
         source_smx = self._sources(points_m)
 

@@ -18,7 +18,7 @@ MIXED = 1e-3  # bands that have this much of each other's images are one level
 
 
 class Representation:
-    """For some of the crystal's `operations`, which form a group. All ranks make it, each for its own k-points.
+    """The matrices d of a subgroup of the crystal's `operations`. Each rank builds them for its local k-points.
 
     Where the window cuts a level, the image of a band lies partly outside. Such a level is `lost`.
     """
@@ -42,7 +42,7 @@ class Representation:
         source_i = np.unravel_index(self._keys, self._shape)[0]
 
         # A level is a run of bands on one side of the gap, each within the energies' error of the last. The error of
-        # made bands also mixes some that lie further apart.
+        # interpolated bands also mixes some that lie further apart.
         spacing_pn = window.spacing_kn(states.energies_kn)
         joined_pn = spacing_pn < DEGENERATE + states.energy_error
         joined_pn[:, window.occupied] = False
@@ -70,18 +70,18 @@ class Representation:
         return len(self.operations)
 
     def left_out(self, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The transitions from or to a lost level, as [k, v, c]."""
+        """Return which transitions start or end in a level that the window cuts, as [k, v, c]."""
         lost_kn = self.lost_pn[self._orbitals.unfolding.parent[ks]]
         window = self._orbitals.window
         return (lost_kn[:, window.v, None] | lost_kn[:, None, window.c]) & ~window.flipped_vc
 
     def images(self, elements: np.ndarray, ks: np.ndarray) -> np.ndarray:
-        """The index of gk as [g, k]."""
+        """Return the index of gk on the grid, as [g, k]."""
         grid = self._crystal.grid
         return grid.index(grid.points[ks] @ self.symmetry.reciprocal[elements].mT)
 
     def matrices(self, elements: np.ndarray, ks: np.ndarray, image_sk: np.ndarray) -> np.ndarray:
-        """d as [g, k, n', n]. It is zero for lost bands."""
+        """Return d as [g, k, n', n]. It is zero for the bands of a level that the window cuts."""
         unfolding = self._orbitals.unfolding
         table = self._whole.product_ss
         back_sk = self._whole.inverse_s[unfolding.operation[image_sk]]
@@ -98,6 +98,7 @@ class Representation:
         return d_sknn
 
     def _little_groups(self, parents: np.ndarray) -> np.ndarray:
+        """Return the keys of the operations that, with or without time reversal, keep each stored point."""
         kpoints = self._crystal.states.kpoints
         keys = []
         for operation, rotation in enumerate(self._crystal.symmetry.reciprocal):
@@ -108,6 +109,7 @@ class Representation:
         return np.sort(np.concatenate(keys))
 
     def _overlaps(self, keys: np.ndarray) -> np.ndarray:
+        """Return, for each key, the overlaps of one stored point's transformed orbitals with another's orbitals."""
         kpoints = self._crystal.states.kpoints
         symmetry = self._crystal.symmetry
         size = self._orbitals.window.size
@@ -137,7 +139,7 @@ class Representation:
         return result_inn
 
     def _unitary(self, keys: np.ndarray, raw_inn: np.ndarray) -> np.ndarray:
-        """The nearest matrices that are unitary on each level, and zero between levels."""
+        """Return the nearest matrices that are unitary on each level, and zero between levels."""
         source_i = np.unravel_index(keys, self._shape)[0]
         level_in = self.level_pn[source_i]
         lost_in = self.lost_pn[source_i]

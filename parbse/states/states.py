@@ -44,7 +44,7 @@ class States(ABC):
 
     @property
     def filling(self) -> int:
-        """The number of electrons that a band holds."""
+        """Return the number of electrons that a band holds."""
         return 1 if self.components == 2 or self.channel else 2
 
     @property
@@ -53,7 +53,7 @@ class States(ABC):
 
     @property
     def trusted(self) -> int:
-        """The number of bands below the unconverged ones."""
+        """Return the number of bands below the unconverged ones."""
         return self.energies_kn.shape[1] - self.unconverged
 
 

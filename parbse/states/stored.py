@@ -11,8 +11,8 @@ from parbse.states.products import momentum, overlaps
 from parbse.states.states import InterpolatedStates, States
 from parbse.states.window import Window
 
-REMEMBERED = 2**26  # bytes in the cache of orbitals
-FEWEST = 64  # k-points that the cache holds in any case
+CACHE_BYTES = 2**26  # for orbitals
+FEWEST_CACHED = 64  # k-points, however large they are
 NORM_TOLERANCE = 1e-3
 SAME_LEVEL = 2e-6  # Ha; orbitals this close in energy may be mixed
 REAL_TOLERANCE = 1e-4  # of the weight that a real orbital may have in its imaginary part
@@ -20,26 +20,22 @@ INTERPOLATED_REAL_TOLERANCE = 1e-2  # a basis for many k has no symmetry, and le
 
 
 class StoredOrbitals:
+    """The window's orbitals at the stored k-points, read on demand and cached."""
+
     def __init__(self, crystal: Crystal, window: Window) -> None:
         self._states = crystal.states
         self._lattice = crystal.lattice
         self._window = window
         self.mixing: dict[int, np.ndarray] = {}  # [window band, stored band] at some stored points
-        # No method, whose cache would be a cycle that keeps the files open after the run.
-        size = (
-            16
-            * crystal.states.components
-            * window.size
-            * crystal.lattice.volume
-            * crystal.states.g_max**3
-            / (6 * np.pi**2)
-        )
-        self.plane_waves = lru_cache(max(FEWEST, int(REMEMBERED / (size + 2**14))))(
+        plane_wave_count = crystal.lattice.volume * crystal.states.g_max**3 / (6 * np.pi**2)
+        size = 16 * crystal.states.components * window.size * plane_wave_count
+        # Caching a method would make a reference cycle, which keeps the files open after the run.
+        self.plane_waves = lru_cache(max(FEWEST_CACHED, int(CACHE_BYTES / (size + 2**14))))(
             partial(_read_window, crystal.states, window.bands, self.mixing)
         )
 
     def weights(self, parent: int) -> np.ndarray:
-        """Of the window's bands, in the basis of interpolated states."""
+        """Return the coefficients of the window's bands in the basis of interpolated states."""
         states = self._states
         assert isinstance(states, InterpolatedStates)
         if parent not in self.mixing:
@@ -47,7 +43,7 @@ class StoredOrbitals:
         return self.mixing[parent] @ states.weights(parent, slice(None))
 
     def velocities(self, parent: int) -> np.ndarray:
-        """<c|v|v> as [x, v, c]; the momentum where the source has no velocities."""
+        """Return <c|v|v> as [x, v, c]. If the source has no velocities, the momentum stands for them."""
         states = self._states
         window = self._window
         if not isinstance(states, InterpolatedStates):  # reading also finds damaged orbitals before the long stages
@@ -67,7 +63,7 @@ class StoredOrbitals:
         return velocities_xvc
 
     def real_combinations(self, parents: list[int], mesh: Mesh) -> dict[int, np.ndarray] | None:
-        """For stored points with k = -k, the `mixing` that makes the orbitals real; None if there is none."""
+        """Return the `mixing` that makes the orbitals real at stored points with k = -k, or None if there is none."""
         states = self._states
         window = self._window.bands
         tolerance = INTERPOLATED_REAL_TOLERANCE if isinstance(states, InterpolatedStates) else REAL_TOLERANCE
@@ -89,6 +85,7 @@ class StoredOrbitals:
 def _read_window(
     states: States, bands: slice, mixing: dict[int, np.ndarray], parent: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the plane waves and coefficients of the window's bands, with the point's `mixing` applied."""
     if parent not in mixing:
         return read_checked(states, parent, bands)
     used = np.flatnonzero(mixing[parent].any(axis=0))
@@ -97,6 +94,7 @@ def _read_window(
 
 
 def read_checked(states: States, parent: int, bands: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Return the plane waves and coefficients of some bands, and refuse orbitals that are not orthonormal."""
     vectors_gx, coefficients_nag = states.plane_waves(parent, bands)
     if not np.all(np.abs(coefficients_nag) < 2):
         fault = "hold NaNs or impossible values"
@@ -113,7 +111,7 @@ def read_checked(states: States, parent: int, bands: slice) -> tuple[np.ndarray,
 
 
 def real_combination(psi_nr: np.ndarray, tolerance: float = REAL_TOLERANCE) -> np.ndarray | None:
-    """The unitary U that makes U ψ real, or None if the level is not closed under conjugation.
+    """Return the unitary U that makes U ψ real, or None if the level is not closed under conjugation.
 
     U is the inverse square root of ∫ψψ. It is found from Re(exp(iθ) ψ), which unlike an eigenbasis of a
     degenerate level does not jump with rounding, so that a restart finds the same gauge.

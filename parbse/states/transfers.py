@@ -11,7 +11,7 @@ from parbse.states.orbitals import Orbitals
 from parbse.states.products import overlaps
 from parbse.states.states import InterpolatedStates
 
-REMEMBERED = 256  # overlaps between images of a basis
+CACHED_OVERLAPS = 256  # between symmetry images of a basis
 
 
 @dataclass(eq=False)
@@ -22,10 +22,10 @@ class Transfers:
     orbitals: Orbitals
 
     def __post_init__(self) -> None:
-        self._between = lru_cache(REMEMBERED)(self._overlap_of_images)
+        self._between = lru_cache(CACHED_OVERLAPS)(self._overlap_of_images)
 
     def at(self, k: int, momentum: np.ndarray) -> np.ndarray:
-        """As [v, c]."""
+        """Return the matrix elements for the electron's k-point and the momentum Q, as [v, c]."""
         crystal = self.crystal
         window = self.orbitals.window
         hole = int(crystal.grid.index(crystal.grid.points[k] - momentum))
@@ -40,7 +40,7 @@ class Transfers:
         return right_nm[window.v] @ self._between(left, right, umklapp) @ left_nm[window.c].conj().T
 
     def _image(self, k: int) -> tuple[np.ndarray, tuple[int, int], np.ndarray]:
-        """Of made orbitals: their k, which image of the basis they are in, and their weights in it."""
+        """Return the k of interpolated orbitals, the symmetry image of the basis that holds them, and their weights."""
         unfolding = self.crystal.unfolding
         states = self.crystal.states
         parent, operation, sign = (int(values[k]) for values in (unfolding.parent, unfolding.operation, unfolding.sign))
@@ -50,6 +50,7 @@ class Transfers:
         return sign * point, (operation, sign), weights_nm if sign > 0 else weights_nm.conj()
 
     def _overlap_of_images(self, left: tuple[int, int], right: tuple[int, int], umklapp: tuple[int, ...]) -> np.ndarray:
+        """Return the overlaps between two symmetry images of the basis, the right one shifted by `umklapp`."""
         states = self.crystal.states
         assert isinstance(states, InterpolatedStates)
         symmetry = self.crystal.symmetry

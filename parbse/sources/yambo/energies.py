@@ -1,4 +1,7 @@
-"""ndb.QP. Its energies have their zero at the top of the valence bands, and only their real parts are used."""
+"""Yambo's quasiparticle energies, in ndb.QP.
+
+Their zero is the top of the valence bands, and only their real parts are used.
+"""
 
 from pathlib import Path
 
@@ -13,6 +16,7 @@ ROLE = "bands.energies"
 
 
 def read_yambo_energies(path: Path, crystal: Crystal) -> EnergyTable:
+    """Return the table of quasiparticle energies, and refuse one that is from another ground state."""
     file = Database(path, ROLE)
     if "QP_table" not in file:
         raise InputError(f"{ROLE}: {path.name} is neither a table in text nor Yambo's ndb.QP. Check the path.")

@@ -1,4 +1,4 @@
-"""SAVE/ns.db1, which has the units and the crystal of Yambo's other databases. Even counts are floats there."""
+"""SAVE/ns.db1, which has the units and the crystal of Yambo's other databases. It stores counts as floats."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from parbse.sources.arrays import ArrayFile
 from parbse.states.crystal import Crystal
 from parbse.units import HARTREE
 
-SAME_RUN = 0.05 / HARTREE  # band energies of one ground state, made twice on different grids, agree better
+SAME_RUN = 0.05 / HARTREE  # two runs of one ground state agree better than this, even on different grids
 
 
 class Database(ArrayFile):
@@ -99,18 +99,26 @@ class Save(Database):
             check_same_run(channel, name, kpoints, bands + 1, energies_kn.ravel())
 
     def reduced(self, values_xn: np.ndarray) -> np.ndarray:
-        """From Yambo's units, in which Cartesian component i is 2π value / LATTICE_PARAMETER[i]."""
+        """Return vectors in reduced coordinates, as rows.
+
+        In Yambo's units, Cartesian component i is 2π value / LATTICE_PARAMETER[i].
+        """
         return (values_xn.T.astype(float) / self.read("LATTICE_PARAMETER")) @ self._lattice.vectors.T
 
 
 def save_beside(folder: Path) -> Path:
+    """Return the path of the ns.db1 that belongs to the databases in a folder."""
     return folder.resolve().parent / "SAVE" / "ns.db1"
 
 
 def check_same_run(
     crystal: Crystal, name: str, kpoints: np.ndarray, bands: np.ndarray, energies: np.ndarray, must_meet: bool = False
 ) -> None:
-    """Compare Kohn-Sham energies up to just above the gap, at the k-points that both have, up to a common shift."""
+    """Refuse Kohn-Sham energies that differ from the crystal's by more than a common shift.
+
+    Bands up to just above the gap are compared, at the k-points that both have. With `must_meet`, having no k-point in
+    common is refused too.
+    """
     states = crystal.states
     index = crystal.grid.index(kpoints)
     bands = bands - crystal.states.first_band

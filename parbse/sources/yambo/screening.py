@@ -116,6 +116,7 @@ def _static_frequency(file: Database, index: int, largest_damping: float) -> int
 
 
 def _check_supported(header: Database) -> None:
+    """Refuse screening that goes beyond the RPA, or whose limit at q -> 0 is an average over directions."""
     if (kernel := header.text("X_TDDFT_KERNEL", "hartree")) not in ("hartree", "none", ""):
         raise InputError(f'{header.name} was made with the {kernel} kernel. Run Yambo with Chimod = "HARTREE".')
     if header.text("X_OPTICAL_AVERAGE", "none") not in ("none", ""):
@@ -123,6 +124,7 @@ def _check_supported(header: Database) -> None:
 
 
 def _coulomb(header: Database, crystal: Crystal) -> Coulomb:
+    """Return the Coulomb interaction that Yambo used, and refuse a cutoff that parbse does not have."""
     cutoff = header.text("CUTOFF", "none")
     if cutoff == "none":
         return Coulomb(crystal.lattice)
