@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import exact
+from helpers import exact, system_of
 
 from parbse import InputError
 from parbse.coulomb.bare import Coulomb
@@ -11,15 +11,17 @@ from parbse.crystal.symmetry import Symmetry
 from parbse.kpoints.grid import KGrid
 from parbse.response.table import DielectricTable
 from parbse.screening.limit import table_limit
+from parbse.screening.released import limit_was_corrected
 from parbse.screening.table_grid import TableGrid
 
 SHEET = Coulomb.slab(Lattice(np.diag([9.0, 9.0, 20.0])))
 CHAIN = Coulomb(Lattice(np.diag([9.0, 14.0, 15.0])), np.array([[1, 0, 0]]))
 ALPHA = np.diag([0.1, 0.1, 0.06])  # of the cell, without local fields
+LEANING = np.array([[0.1, 0, 0.04], [0, 0.1, 0], [0.04, 0, 0.06]])
 
 
-def limit_of(coulomb, direction, cut_off, radius=1.1, alpha_xx=ALPHA):
-    """Return the limit found for a dielectric that is uniform along the material, and a Gaussian across it.
+def table_of(coulomb, direction, cut_off, radius=1.1, alpha_xx=ALPHA):
+    """Return the table of a dielectric that is uniform along the material, and a Gaussian across it.
 
     Its response is χ₀(Q, Q') = -Q·α·Q' w(Q - Q'). A field along it meets no local fields, so α₀ is α itself.
     """
@@ -38,7 +40,11 @@ def limit_of(coulomb, direction, cut_off, radius=1.1, alpha_xx=ALPHA):
         return vectors, np.linalg.inv(np.eye(len(q)) + weighted @ alpha_xx @ weighted.T * profile)
 
     table = DielectricTable("model", qpoints, vectors, read, Symmetry(), own, approach)
-    return table_limit(TableGrid(table, coulomb), True, lambda: 1.2 * alpha_xx)
+    return TableGrid(table, coulomb)
+
+
+def limit_of(coulomb, direction, cut_off, radius=1.1, alpha_xx=ALPHA):
+    return table_limit(table_of(coulomb, direction, cut_off, radius, alpha_xx), True, lambda: 1.2 * alpha_xx)
 
 
 @pytest.mark.parametrize(("coulomb", "cut_off"), [(SHEET, True), (SHEET, False), (CHAIN, False)])
@@ -62,9 +68,8 @@ def test_a_steep_field_gets_a_warning():
 
 @pytest.mark.parametrize("coulomb", [SHEET, CHAIN])
 def test_a_tilted_field_gets_a_warning_where_the_responses_along_and_across_mix(coulomb):
-    leaning = np.array([[0.1, 0, 0.04], [0, 0.1, 0], [0.04, 0, 0.06]])
-    assert "low symmetry" in limit_of(coulomb, (1, 0.3, 0.5), False, alpha_xx=leaning).warnings[0]
-    assert not any("tilted" in text for text in limit_of(coulomb, (1, 0, 0), False, alpha_xx=leaning).warnings)
+    assert "low symmetry" in limit_of(coulomb, (1, 0.3, 0.5), False, alpha_xx=LEANING).warnings[0]
+    assert not any("tilted" in text for text in limit_of(coulomb, (1, 0, 0), False, alpha_xx=LEANING).warnings)
 
 
 def test_yambos_field_along_a_diagonal_gives_the_exciton_of_one_in_the_plane(large_data):
@@ -75,3 +80,27 @@ def test_yambos_field_along_a_diagonal_gives_the_exciton_of_one_in_the_plane(lar
     )
     assert tilted == pytest.approx(in_plane, abs=0.002)
     assert tilted == pytest.approx(4.987, abs=0.002)
+
+
+@pytest.mark.parametrize(
+    ("coulomb", "direction", "cut_off", "alpha_xx", "corrected"),
+    [
+        (SHEET, (1, 1, 1), True, ALPHA, True),
+        (SHEET, (1, 1, 0), True, ALPHA, False),
+        (SHEET, (1, 1, 1), False, ALPHA, False),
+        (SHEET, (1, 0, 0), False, ALPHA, False),
+        (SHEET, (1, 0, 0), True, LEANING, False),
+        (SHEET, (1, 0, 0), False, LEANING, True),
+        (CHAIN, (1, 1, 1), False, ALPHA, False),
+        (CHAIN, (1, 0, 0), False, LEANING, True),
+    ],
+)
+def test_the_tables_that_the_first_release_misread_are_recognised(coulomb, direction, cut_off, alpha_xx, corrected):
+    assert limit_was_corrected(table_of(coulomb, direction, cut_off, alpha_xx=alpha_xx)) == corrected
+
+
+@pytest.mark.parametrize(("name", "corrected"), [("xyz", True), ("x", False)])
+def test_of_yambos_two_tables_only_the_tilted_one_was_misread(large_data, name, corrected):
+    folder = large_data / "faults" / "qe" / "slab_direction"
+    system = system_of(folder / "input.toml", source__screening=folder / "yambo" / name)
+    assert limit_was_corrected(TableGrid(system.problem.screening, system.interaction.coulomb)) == corrected

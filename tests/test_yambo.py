@@ -9,6 +9,7 @@ from helpers import converted, exact, qe_case, solve, system_of
 from support.references import screening_differences, yambo_reference
 
 from parbse import InputError
+from parbse.sources.yambo.screening import static_matrix_is_not_first
 
 
 @pytest.fixture
@@ -115,6 +116,7 @@ def test_a_dynamic_database_without_zero_frequency_is_refused(large_data):
 def test_a_dynamic_database_gives_its_zero_frequency_wherever_that_is(copy):
     before = system_of(copy).interaction.read(3)[1]
     folder = copy["source"]["screening"]
+    assert not static_matrix_is_not_first(system_of(copy).problem.screening_files)
     for path in list(folder.glob("ndb.em1s*")):
         with h5py.File(path.rename(folder / path.name.replace("em1s", "em1d")), "a") as file:
             for name in list(file):
@@ -124,7 +126,9 @@ def test_a_dynamic_database_gives_its_zero_frequency_wherever_that_is(copy):
                 elif name.startswith("FREQ_sec"):
                     del file[name]
                     file[name] = [[-0.1, 0.003], [0, 0.003]]
-    assert system_of(copy).interaction.read(3)[1] == pytest.approx(before)
+    system = system_of(copy)
+    assert system.interaction.read(3)[1] == pytest.approx(before)
+    assert static_matrix_is_not_first(system.problem.screening_files)
 
 
 @pytest.mark.parametrize("name", ["yambo_mpa", "yambo_unfragmented"])

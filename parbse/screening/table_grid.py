@@ -129,15 +129,15 @@ class TableGrid:
             if np.linalg.matrix_rank(vectors_gx * across_g[:, None]) < 3 - coulomb.dimension:
                 return along / np.linalg.norm(approach), np.nan
             coulomb_g = np.where(across_g, METALLIC * bare_g, coulomb_g)
-        return along / np.linalg.norm(approach), max(self._screened_head(coulomb_g) / (along @ along), 1e-12)
+        return along / np.linalg.norm(approach), max(self.screened_head(coulomb_g) / (along @ along), 1e-12)
 
     @property
     def removed_share(self) -> float:
         """Return the response to a tilted field's part across the vacuum, relative to that along the material."""
         along = self.table.approach @ self.coulomb.lattice.reciprocal @ self.coulomb.projector
-        return self._screened_head(self.coulomb(self._response_at_zero[0])) / (along @ along) / self.limit[1] - 1
+        return self.screened_head(self.coulomb(self._response_at_zero[0])) / (along @ along) / self.limit[1] - 1
 
-    def _screened_head(self, coulomb_g: np.ndarray) -> float:
+    def screened_head(self, coulomb_g: np.ndarray) -> float:
         """Return -χ(0, 0) at the table's `approach`, with the local fields of this interaction at G ≠ 0."""
         vectors_gx, chi_gg, _ = self._response_at_zero
         zero = int(locate(np.zeros(3, int), vectors_gx))

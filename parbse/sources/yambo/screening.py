@@ -3,6 +3,7 @@
 Each holds X = ε⁻¹ - 1, transposed. The matrices of one q are in a fragment of their own, or else in the main file.
 """
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,15 @@ def read_yambo_screening(path: Path, crystal: Crystal) -> tuple[DielectricTable,
         )
     table = DielectricTable(path.name, qpoints, vectors, read, save.symmetry, coulomb, approach, warnings=warnings)
     return table, (path, save.path, *fragments, *cutoffs[:1])
+
+
+def static_matrix_is_not_first(files: Iterable[Path]) -> bool:
+    """Return whether these files hold Yambo's screening with another frequency before zero.
+
+    parbse 1.0 took the first matrix of each q as the static one, so its results from such a database are wrong.
+    """
+    first_fragments = [path for path in files if path.name.startswith("ndb.") and path.name.endswith("_fragment_1")]
+    return any(_static_frequency(Database(path, ROLE), 0, np.inf) > 0 for path in first_fragments)
 
 
 def _integer_vectors(header: Database, save: Save) -> np.ndarray:
