@@ -130,7 +130,7 @@ def test_the_orbitals_of_every_sound_run_belong_to_it(data):
 
 @pytest.mark.parametrize(("name", "phrase"), [("ecfixed", "ecfixed"), ("lelfield", "lelfield"), ("tefield", None)])
 def test_terms_that_the_velocities_lack_get_a_warning(data, tmp_path, name, phrase):
-    """The switch is moved from its own run's XML file to that of a run whose orbitals are at hand."""
+    """The switch is moved from its own run's XML file to that of a run whose orbitals are stored."""
     case, folder = copied(data, "titled", tmp_path)
     text = (data / "qe7" / f"{name}.save" / NAME).read_text()
     switch = re.search(r"(?s)<(ekin_functional|electric_field)>.*?</\1>", text)[0]

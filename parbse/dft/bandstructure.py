@@ -105,7 +105,7 @@ class Bandstructure:
 
     @cached_property
     def _anchors_mn(self) -> np.ndarray:
-        """The overlaps of the basis with fixed random functions."""
+        """Return the overlaps of the basis with fixed random functions."""
         functions_mg = self.basis.functions_mag.reshape(len(self.basis), -1)
         return functions_mg @ np.random.default_rng(0).standard_normal((functions_mg.shape[1], self.count))
 

@@ -133,6 +133,7 @@ class Basis:
 
     @cached_property
     def _kinetic_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Cartesian G-vectors, and ½G² for each."""
         return self.vectors_gx @ self._reciprocal, self.hamiltonian.kinetic(np.zeros(3), self.vectors_gx)
 
     @cached_property

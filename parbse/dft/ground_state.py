@@ -15,5 +15,5 @@ class GroundState(Crystal):
 
     @property
     def can_interpolate(self) -> bool:
-        """Whether a local potential and the projectors are the whole Hamiltonian."""
+        """Tell whether a local potential and the projectors are the whole Hamiltonian."""
         return self.projectors is not None and not self.beyond_projectors

@@ -83,6 +83,7 @@ class Projections:
         return (cartesian - self.centre) @ self.frame_xi
 
     def _combined(self, terms: np.ndarray) -> np.ndarray:
+        """Return the sum of the polynomial's coefficients times the values of its `terms`."""
         count, *shape = self.coefficients_tjm.shape
         parts_tp = self.coefficients_tjm.reshape(count, -1).view(float)
         return (terms @ parts_tp).view(complex).reshape(*terms.shape[:-1], *shape)

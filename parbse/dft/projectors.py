@@ -44,7 +44,7 @@ class Species:
 
     @cached_property
     def strength_jj(self) -> np.ndarray:
-        """The matrix D between the projectors j = (p, m)."""
+        """Return the matrix D between the projectors j = (p, m)."""
         owner_j = np.repeat(np.arange(len(self.degree_p)), 2 * self.degree_p + 1)
         order_j = np.array([degree**2 + m for degree in self.degree_p for m in range(2 * degree + 1)], int)
         return self.strength_pp[np.ix_(owner_j, owner_j)] * (order_j[:, None] == order_j)
@@ -96,7 +96,7 @@ class Projectors:
 
     @cached_property
     def strength_jj(self) -> np.ndarray:
-        """The matrix D between all projectors of the cell, atom by atom; for spinors, between the pairs (a, j)."""
+        """Return the matrix D between all projectors of the cell, atom by atom; for spinors, between the pairs (a, j)."""
         from scipy.linalg import block_diag
 
         if not self.spinors:

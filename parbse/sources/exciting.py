@@ -54,6 +54,7 @@ class _Run:
     xml: ElementTree.Element
 
     def name(self, key: str) -> str:
+        """Return the path of an array in the HDF5 file, and refuse a file that lacks it."""
         if key not in self.names:
             raise InputError(
                 f"{self.file.name} has neither '{_NAMES[key][0]}' nor '{_NAMES[key][1]}'. Run exciting's tasks "
@@ -90,6 +91,7 @@ def read_exciting(directory: Path) -> Problem:
 
 
 def _problem(run: _Run) -> Problem:
+    """Assemble the problem. Raise ValueError or IndexError if the run's files do not fit together."""
     lattice = _lattice(run)
     grid, kpoints = _kpoints(run)
     valence, conduction = _bands(run)
@@ -98,7 +100,7 @@ def _problem(run: _Run) -> Problem:
     scissor = number(_attribute(run.xml, "scissor", "0"))
     gaps_kvc = run.read("transitions").reshape(shape) - scissor
     energies_kn, absolute = _energies(run, gaps_kvc, stored)
-    # exciting's d = i <c|p|v> / gap is the negative of our dipole.
+    # exciting's d = i <c|p|v> / gap is the negative of parbse's dipole.
     velocities_xkvc = -1j * run.file.read_complex(run.name("dipoles")).reshape(3, *shape) * gaps_kvc
     mesh = Mesh(as_shape(run.read("mesh")))
     if run.file.shape(run.name("u"))[::2] != (grid.size, mesh.size):
@@ -136,6 +138,7 @@ def _problem(run: _Run) -> Problem:
 
 
 def _hdf5_path(directory: Path) -> Path:
+    """Return the HDF5 file that input.xml names, or else the one with exciting's default name."""
     if not directory.is_dir():
         raise InputError(f"source.directory: {directory} is not a folder. Give the folder of an exciting run.")
     named = _attribute(_input_xml(directory), "h5fname", "")
@@ -147,6 +150,7 @@ def _hdf5_path(directory: Path) -> Path:
 
 
 def _input_xml(directory: Path) -> ElementTree.Element:
+    """Return the root of input.xml, or an empty element if the folder has no such file."""
     if not (directory / "input.xml").exists():
         return ElementTree.Element("input")
     try:
@@ -215,7 +219,7 @@ def _lattice(run: _Run) -> Lattice:
 def _kpoints(run: _Run) -> tuple[KGrid, np.ndarray]:
     """Return the grid, and its points in exciting's order, in which the first direction runs fastest."""
     if "ngridk" in run.names and not (run.directory / "KPOINTS_QMT001.OUT").exists():
-        # Only differences of k matter. An arbitrary offset keeps us from pairing k with -k.
+        # Only differences of k matter. An arbitrary offset stops parbse from pairing k with -k.
         grid = KGrid(as_shape(run.read("ngridk")), (0.25, 0.25, 0.25))
         return grid, grid.points.reshape(*grid.shape, 3).transpose(2, 1, 0, 3).reshape(-1, 3)
     lines = run.text("KPOINTS_QMT001.OUT").strip().splitlines()[1:]
@@ -248,7 +252,7 @@ def _energies(run: _Run, gaps_kvc: np.ndarray, stored: list[int]) -> tuple[np.nd
     else:
         return relative_kn, False
     energies_kn = relative_kn + kohn_sham_kn[:, gaps_kvc.shape[1] - 1, None]
-    # They differ if the gaps are from GW, or hold a scissor that we could not read.
+    # They differ if the gaps are from GW, or hold a scissor that could not be read.
     return (energies_kn, True) if np.allclose(energies_kn, kohn_sham_kn, atol=1e-6) else (relative_kn, False)
 
 

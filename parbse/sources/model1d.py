@@ -75,7 +75,7 @@ def model_problem(model: Model1D, bands: int = VALENCE + CONDUCTION) -> Problem:
     defaults: dict[str, object] = {
         "bands.valence": VALENCE,
         "bands.conduction": CONDUCTION,
-        "isdf.precision": "double",  # transitions reach 5000 eV
+        "isdf.precision": "double",  # transitions go up to 5000 eV
         "spectrum.range": (0.0, 200 * HARTREE),
         "spectrum.step": 0.1 * HARTREE,
         "spectrum.broadening": HARTREE,

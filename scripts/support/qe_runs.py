@@ -29,7 +29,7 @@ class Structure:
 
     @property
     def labels(self) -> dict[str, str]:
-        """The element of each label."""
+        """Return the element of each label."""
         labels = (atom.split()[0] for atom in self.atoms.split(","))
         return {label: label.rstrip(string.digits) for label in labels}
 

@@ -82,6 +82,7 @@ def read_abinit(wavefunctions: Path, velocities: Sequence[Path], buffer_bands: i
 
 
 def _check_supported(wfk: AbinitFile) -> None:
+    """Refuse a non-collinear magnet, a PAW run, an excited state and first-order wavefunctions."""
     if wfk.shape("coefficients_of_wavefunctions")[3] == 2 and (
         wfk.dimension("number_of_components") != 1 or wfk.flips_s.any()
     ):

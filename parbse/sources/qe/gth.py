@@ -26,6 +26,7 @@ def read_gth(path: Path) -> Pseudopotential:
 
 
 def _parse(lines: Iterator[str]) -> Pseudopotential:
+    """Parse the lines after the title, in the order in which pw.x reads them."""
     from scipy.linalg import block_diag
 
     atomic_number, charge, _ = _record(lines, 3)

@@ -76,6 +76,7 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
     spins = [states(spin) for spin, electrons in enumerate(electrons_s) if electrons]
 
     def check() -> None:
+        """Refuse files of orbitals that are damaged or left over from another run."""
         check_files(run, list(chain(*paths)))
         if not run.beyond_projectors:  # other non-local terms break the continuity equation too
             for each in spins:

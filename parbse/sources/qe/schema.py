@@ -99,6 +99,7 @@ def _optional_numbers(element: ElementTree.Element, path: str) -> np.ndarray:
 
 
 def _check_supported(root: ElementTree.Element, name: str) -> None:
+    """Refuse an unfinished run, ultrasoft and PAW potentials, an excited state and a non-collinear magnet."""
     status = _word(root, "exit_status") or _word(root, "status") or "0"  # renamed in 7.x
     self_consistent = _word(root, "input/control_variables/calculation") not in ("nscf", "bands")
     # open_grid.x copies the input of a converged run, and then reports no iteration and no convergence.
@@ -139,11 +140,9 @@ def _check_orbitals_written(root: ElementTree.Element, name: str) -> None:
 
 
 def _is_non_collinear_magnet(root: ElementTree.Element) -> bool:
-    if (
-        not _word(root, "output/band_structure/noncolin")
-        == _word(root, "output/magnetization/do_magnetization")
-        == "true"
-    ):
+    """Tell whether the run has spinors and a magnetisation."""
+    spinors = _word(root, "output/band_structure/noncolin") == "true"
+    if not spinors or _word(root, "output/magnetization/do_magnetization") != "true":
         return False
     creator = root.find("general_info/creator")
     version = "" if creator is None else creator.get("VERSION", "")
@@ -155,6 +154,7 @@ def _is_non_collinear_magnet(root: ElementTree.Element) -> bool:
 
 
 def _run(root: ElementTree.Element) -> Run:
+    """Collect what parbse needs from the file. Raise ValueError or LookupError if a part is missing."""
     output = _find(root, "output")
     structure = _find(output, "atomic_structure")
     bands = _find(output, "band_structure")

@@ -34,6 +34,7 @@ class FlippedPoints:
             return cls(stored_kx, Symmetry(), np.zeros(0, int))
 
         def stars(points_kx: np.ndarray) -> np.ndarray:
+            """Return the grid indices of the points' images that keep the spin, or -1 for an image off the grid."""
             images_skx = points_kx @ run.symmetry.reciprocal.mT
             return grid.index(np.concatenate([images_skx, -images_skx]))
 

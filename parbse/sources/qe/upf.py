@@ -34,7 +34,7 @@ class Pseudopotential:
 
     @property
     def atomic_number(self) -> int:
-        """The atomic number, or 0 for an unknown symbol."""
+        """Return the atomic number, or 0 for an unknown symbol."""
         symbols = ELEMENTS.split()
         return 1 + symbols.index(self.element) if self.element in symbols else 0
 

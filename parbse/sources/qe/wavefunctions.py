@@ -102,6 +102,7 @@ def _damaged(path: Path, evidence: str) -> InputError:
 
 @contextmanager
 def _fortran(path: Path) -> Iterator[_File]:
+    """Open a file of Fortran records in either byte order, and check its length against its header."""
     with open(path, "rb") as file:
         layout = np.dtype(_HEADER)
         start = file.read(layout.itemsize)
@@ -127,6 +128,7 @@ def _fortran(path: Path) -> Iterator[_File]:
 
 @contextmanager
 def _hdf5(path: Path) -> Iterator[_File]:
+    """Open an HDF5 file of orbitals, and check the shapes of its arrays against its attributes."""
     with open_hdf5(path) as file:
         indices = file["MillerIndices"]
         values = file["evc"]
