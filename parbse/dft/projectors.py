@@ -96,7 +96,7 @@ class Projectors:
 
     @cached_property
     def strength_jj(self) -> np.ndarray:
-        """Return the matrix D between all projectors of the cell, atom by atom; for spinors, between the pairs (a, j)."""
+        """Return the matrix D between all projectors of the cell, atom by atom. Spinors have the pairs (a, j)."""
         from scipy.linalg import block_diag
 
         if not self.spinors:

@@ -4,6 +4,9 @@ With the phases folded in, W̃ is periodic in q. Ranks compute whole matrices fo
 to the ranks that convolve it, a bounded chunk at a time.
 """
 
+from dataclasses import replace
+from functools import lru_cache
+
 import numpy as np
 
 from parbse.crystal.gvectors import locate
@@ -12,7 +15,7 @@ from parbse.hamiltonian.embedding import Convolution
 from parbse.hamiltonian.layout import CHUNK_BYTES, LANES, Layout, aligned_zeros, padded
 from parbse.isdf.fit import Fit
 from parbse.parallel.communicator import Communicator
-from parbse.parallel.partition import rounds
+from parbse.parallel.partition import chunks, rounds
 from parbse.screening.interaction import Terms
 from parbse.system.distributed import DistributedSystem
 
@@ -42,15 +45,24 @@ def assemble(
     accumulate = compiled("accumulate", dtype)
     position_q = transform.position_q
 
-    sent = sum(map(len, fft_columns_r)) * parts * dtype.itemsize * len(interaction.operations.rotations)
-    chunk = max(1, CHUNK_BYTES // sent)
-    needed = np.flatnonzero(interaction.weights.any(axis=1))  # a patch leaves some out
+    # The images of one stored q-point are computed together, unless that would take more than a chunk.
+    sent = sum(map(len, fft_columns_r)) * parts * dtype.itemsize
+    sides = interaction.width * (len(rows) + len(columns)) * dtype.itemsize
+    together = min(max(1, CHUNK_BYTES // max(sent, sides)), len(interaction.operations.rotations))
+    chunk = max(1, CHUNK_BYTES // (sent * together))
+    tasks = [
+        (stored, images)
+        for stored, count in enumerate(np.count_nonzero(interaction.weights, axis=1).tolist())
+        for images in chunks(count, together)
+    ]
+    terms_of = lru_cache(1)(interaction.terms)
     pairs = _ScreenedPairs(system, rows, columns, layout.packing, dtype)
-    for part in comm.monitor.track(rounds(len(needed), comm.size, comm.rank, chunk)):
-        q_s = np.empty(np.count_nonzero(interaction.weights[needed[part]]), int)
+    for part in comm.monitor.track(rounds(len(tasks), comm.size, comm.rank, chunk)):
+        q_s = np.empty(sum(images.stop - images.start for _, images in tasks[part]), int)
         filled = 0
         w_stbp = np.empty((len(q_s), width, blocks, parts), dtype)
-        for terms in map(interaction.terms, needed[part]):
+        for stored, images in tasks[part]:
+            terms = _some(terms_of(stored), images)
             own = slice(filled, filled + len(terms.index_t))
             filled = own.stop
             q_s[own] = terms.index_t
@@ -64,6 +76,17 @@ def assemble(
 
     comm.monitor.cost.flops += len(table_uqp) * layout.packing * transform.flops / 2
     return transform.to_lattice(table_uqp)
+
+
+def _some(terms: Terms, images: slice) -> Terms:
+    """Return some of the images of a stored q-point."""
+    return replace(
+        terms,
+        index_t=terms.index_t[images],
+        q_tx=terms.q_tx[images],
+        vectors_tgx=terms.vectors_tgx[images],
+        phase_tg=terms.phase_tg[images],
+    )
 
 
 class _ScreenedPairs:

@@ -65,6 +65,9 @@ class Fitter:
     fits of a sample are the leading points of its larger ones, and cost next to nothing.
     """
 
+    _moments: Moments
+    _free: Factor
+
     def __init__(self, system: DistributedSystem, kind: str, method: str, seed: int, comm: Communicator) -> None:
         self._system = system
         self._method = method
@@ -75,9 +78,10 @@ class Fitter:
 
     def reserve(self, count: int) -> None:
         """Draw a sample that supports `count` points, unless the present one does."""
-        count = min(count, self._system.orbitals.mesh.size, CAPACITIES[-1])
-        if count > self._capacity:
-            self._capacity = next(size for size in CAPACITIES if size >= count)
+        if (capacity := capacity_for(count, self._system.orbitals.mesh.size)) > self._capacity:
+            if self._capacity:  # the old sample makes room for the new one
+                del self._moments, self._free
+            self._capacity = capacity
             self._orbits = None
             self._moments = moments = self._sampler.moments(self._candidates(self._capacity), self._capacity)
             weight_g = moments.weight_g if self._method == "weighted" else None
@@ -91,7 +95,7 @@ class Fitter:
         system = self._system
         sampler = self._sampler
         count = min(count, self._system.orbitals.mesh.size)
-        capacity = next(size for size in CAPACITIES if size >= count)
+        capacity = capacity_for(count, system.orbitals.mesh.size)
         if self._method == "qrcp":
             moments = sampler.moments(self._candidates(capacity), capacity, count + OVERSAMPLING)
             among = self._comm.from_root(lambda: randomised_qrcp(moments, count))
@@ -171,6 +175,11 @@ class Fitter:
 
     def _candidates(self, capacity: int) -> np.ndarray:
         return self._sampler.candidates(CANDIDATES_PER_POINT * capacity)
+
+
+def capacity_for(count: int, mesh_size: int) -> int:
+    """Return the capacity of the smallest sample that supports `count` points."""
+    return next(size for size in CAPACITIES if size >= min(count, mesh_size, CAPACITIES[-1]))
 
 
 def _free_fit(factor: Factor, count: int) -> Fit:

@@ -95,20 +95,14 @@ class Sampler:
     def candidates(self, count: int) -> np.ndarray:
         """Draw at least `count` points of the mesh in whole orbits, favouring those where the orbitals are large."""
         key_r = np.sqrt(self.density_r) / self._random(1).exponential(size=len(self.density_r))
-        return self._closed(
-            np.argsort(-key_r),
-            max(count, min(CANDIDATES_PER_OPERATION * (len(self._symmetry.rotations) - 1), ENOUGH_CANDIDATES)),
-        )
+        return self._closed(np.argsort(-key_r), max(count, fewest_candidates(len(self._symmetry.rotations))))
 
     def moments(self, candidates_c: np.ndarray, capacity: int, sketch_rows: int = 0) -> Moments:
         """Return the moments of a sample that supports fits of up to `capacity` points."""
         mesh = self._system.orbitals.mesh
         comm = self._comm
         rows_each = np.prod([min(MIXTURES, bands.stop - bands.start) for bands in self._bands])
-        count = -(-ROWS_PER_POINT * capacity // rows_each)
-        order = len(self._symmetry.rotations)
-        if order > DEPENDENT_IMAGES:  # each row stands for its images, of which some are dependent
-            count = max(math.ceil(count * DEPENDENT_IMAGES / order), min(count, FEWEST_SAMPLES))
+        count = sample_count(capacity, rows_each, len(self._symmetry.rotations))
         k_s, q_sx, strength_g = self._draw(count)
         tests = self._closed(self._random(3).permutation(mesh.size), TEST_POINTS)
         image_sc = np.searchsorted(candidates_c, mesh.images(self._symmetry, candidates_c))
@@ -151,8 +145,8 @@ class Sampler:
         mixed = rows_each / np.sqrt(np.prod([bands.stop - bands.start for bands in self._bands]))
         # An error in one product meets the interaction and a second product, whose size is about the same.
         interaction = self._system.interaction
-        reached = interaction.grid.size / interaction.grid.whole.size  # the share of all q that a patch has
-        energy_g = strength_g * reached / self._system.lattice.volume
+        covered = interaction.grid.size / interaction.grid.whole.size  # the share of all q that a patch has
+        energy_g = strength_g * covered / self._system.lattice.volume
         weight_g = energy_g**2 * power_t[: len(strength_g)] / np.square(len(k_s) * mixed)
         return Moments(
             candidates_c,
@@ -219,6 +213,19 @@ class Sampler:
             for point, bands in zip((k, other), self._bands, strict=True)
         )
         return pair_densities(left_nar * orbitals.mesh.wave(-q), right_nar)
+
+
+def fewest_candidates(order: int) -> int:
+    """Return how many candidates a group of this order calls for, however few points are wanted."""
+    return min(CANDIDATES_PER_OPERATION * (order - 1), ENOUGH_CANDIDATES)
+
+
+def sample_count(capacity: int, rows_each: int, order: int) -> int:
+    """Return how many pairs (k, q), of `rows_each` complex rows, support `capacity` points."""
+    count = -(-ROWS_PER_POINT * capacity // rows_each)
+    if order > DEPENDENT_IMAGES:  # each row stands for its images, of which some are dependent
+        return max(math.ceil(count * DEPENDENT_IMAGES / order), min(count, FEWEST_SAMPLES))
+    return count
 
 
 def _distributed(image_sc: np.ndarray, ranks: int) -> list[np.ndarray]:
