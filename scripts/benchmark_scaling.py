@@ -24,8 +24,8 @@ from parbse.input.reader import read_input
 from parbse.isdf.fit import Fitter
 from parbse.kpoints.grid import KGrid
 from parbse.parallel.communicator import Communicator
+from parbse.workflow.demand import demand
 from parbse.workflow.pipeline import prepare
-from parbse.workflow.resources import demand
 
 STEPS = 9
 COUNTS = {"vv": 70, "cc": 220, "exchange": 100}

@@ -27,7 +27,7 @@ from parbse.screening.table_grid import TableGrid
 from parbse.sources.opening import open_problem
 from parbse.states.orbitals import Orbitals
 from parbse.states.window import Window
-from parbse.workflow.resources import demand
+from parbse.workflow.demand import demand
 
 
 def computed(case, **overrides):
