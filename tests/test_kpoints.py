@@ -6,6 +6,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from dense_helpers import orbital_errors
 from helpers import converted, dense_matrices, exact, keys, qe_case, random_vector, solve, system_of
 from support.harness import ROOT, distance, errors
 from support.synthetic import RYDBERG, hydrogenic
@@ -42,6 +43,16 @@ def test_made_bands_are_those_of_pw(silicon, data):
     assert np.ptp(system.energies_kn[0, 1:4]) == 0  # the level at Γ
 
 
+def test_interpolated_orbitals_give_the_excitons_and_spectrum_of_pws_own(silicon, data):
+    case = silicon | {"bands": {"valence": 4, "conduction": 4, "scissor": 0.8}, "screening": {"cutoff": "1.5 Ha"}}
+    interpolated = exact(case, **MODEL, kpoints__grid=[2, 2, 2], kpoints__shift=[0.5] * 3)
+    energy, spectrum = errors(
+        interpolated, exact(case, **MODEL, source__file=data / "interpolation" / "silicon_other.h5")
+    )
+    assert energy < 4  # the default tolerance of 2 meV, for the electron's band and for the hole's
+    assert spectrum < 1
+
+
 @pytest.mark.parametrize(
     ("coarse", "other", "grid"),
     [
@@ -49,14 +60,17 @@ def test_made_bands_are_those_of_pw(silicon, data):
         ("triclinic", "triclinic_other", {"kpoints__grid": [2, 2, 3], "kpoints__shift": [0.5] * 3}),
     ],
 )
-def test_made_orbitals_give_the_excitons_and_spectrum_of_pws_own(data, coarse, other, grid):
-    made = exact(qe_case(data, coarse), **MODEL, **grid, kpoints__tolerance=0.01)
-    truth = exact(qe_case(data, other), **MODEL)
-    energy, spectrum = errors(made, truth)
-    # At these runs' very low cutoff the bands are rough, and the run must say so.
-    assert energy < 2000 * made.summary["made_bands"]["error_eV"]
-    assert any("good to" in text for text in made.summary["warnings"])
+def test_at_a_low_cutoff_the_orbitals_stay_near_pws_and_the_run_owns_to_rough_bands(data, coarse, other, grid):
+    """At 8 and 9 Ry, pw.x's own bands jump with its set of plane waves, so the orbitals are judged apart from them."""
+    overrides = MODEL | grid | {"kpoints__tolerance": 0.01}
+    interpolated = system_of(qe_case(data, coarse), **overrides)
+    truth = system_of(qe_case(data, other), **MODEL)
+    energy, spectrum = orbital_errors(interpolated, truth)
+    assert energy < 10
     assert spectrum < 5
+    summary = exact(qe_case(data, coarse), **overrides).summary
+    assert summary["made_bands"]["error_eV"] > HARTREE * np.abs(interpolated.energies_kn - truth.energies_kn).max()
+    assert any("good to" in text for text in summary["warnings"])
 
 
 @pytest.mark.slow

@@ -5,8 +5,9 @@ import json
 
 import numpy as np
 import pytest
+from dense_helpers import dense_states, dielectric_function
 from helpers import exact, fault, qe_case, solve, spin_case, system_of
-from support.harness import ROOT, errors, write_input
+from support.harness import ROOT, distance, errors, write_input
 from support.references import yambo_reference
 
 import parbse
@@ -125,11 +126,25 @@ def test_paths_are_refused_by_name(tiny, tmp_path, capsys, path, phrase):
     assert phrase in capsys.readouterr().err
 
 
-def test_each_hand_of_light_excites_one_valley(data, tmp_path):
+@pytest.mark.parametrize("name", ["sheet", "triclinic"])
+def test_circular_light_gives_the_sum_over_the_dense_states(data, name):
+    """The sheet's states are chiral, and the triclinic crystal has ε_xx ≠ ε_yy and ε_xy ≠ 0."""
+    case = fault(data, name) if name == "sheet" else qe_case(data, name)
+    overrides = {"bands__valence": 2} if name == "sheet" else MODEL  # one valence band would cut a level
+    result = exact(case, **overrides, spectrum__directions=["sigma+", "sigma-"], spectrum__broadening=0.3)
+    states = dense_states(system_of(case, **overrides))
+    z = result.energy + 0.3j
+    for label, sign in (("sigma+", 1), ("sigma-", -1)):
+        assert distance(result.dielectric[label], dielectric_function(states, [1, sign * 1j, 0], z)) < 1e-3
+    if name == "triclinic":  # no linear polarisation in the plane would pass for it
+        for linear in ([1, 0, 0], [0, 1, 0], [1, 1, 0]):
+            assert distance(result.dielectric["sigma+"], dielectric_function(states, linear, z)) > 0.01
+
+
+def test_each_helicity_of_light_excites_one_valley(data, tmp_path):
     """At K, a band turns by 120° with the phase of its angular momentum, and σ+ adds one unit of that."""
     case = fault(data, "finer sheet")
-    result, system = solve(case, tmp_path, spectrum__directions=["x", "y", "sigma+"]), system_of(case)
-    assert result.dielectric["sigma+"] == pytest.approx((result.dielectric["xx"] + result.dielectric["yy"]) / 2)
+    result, system = solve(case, tmp_path), system_of(case)
     valleys = system.grid.index(np.array([[1, 1, 0], [-1, -1, 0]]) / 3)
     symmetry, mesh = system.problem.symmetry, system.orbitals.mesh
     turn = np.argmin(

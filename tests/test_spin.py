@@ -5,6 +5,7 @@ import shutil
 import h5py
 import numpy as np
 import pytest
+from dense_helpers import orbital_errors
 from helpers import converted, exact, qe_case, solve, spin_case, system_of
 from support.harness import distance, errors
 from support.references import screening_differences, yambo_reference, yambo_velocities
@@ -76,15 +77,28 @@ def test_the_recovered_hamiltonian_has_the_bands_of_pw_elsewhere(data, name):
             assert HARTREE * energies_n == pytest.approx(HARTREE * states.energies_kn[k, bands], abs=0.002)
 
 
+@pytest.mark.slow
+def test_an_interpolated_magnet_gives_the_result_of_pw_on_that_grid(data):
+    folder = data / "interpolation"
+    case = spin_case(data, "magnet") | {"source": {"kind": "hdf5", "file": folder / "magnet.h5"}}
+    interpolated = solve(case, **MODEL, kpoints__grid=[2, 2, 3], isdf__tolerance=0.001)
+    energy, spectrum = errors(interpolated, exact(case, **MODEL, source__file=folder / "magnet_other.h5"))
+    assert energy < 5  # 2 meV for each of two bands, and 1 meV for the fit
+    assert spectrum < 1
+
+
 @pytest.mark.parametrize("name", ["carbide", "magnet"])
 @pytest.mark.slow
-def test_a_made_grid_gives_the_result_of_pw_on_that_grid(data, name):
-    """As well as bands at so low a cutoff allow."""
-    case, other = spin_case(data, name) | {"isdf": {"tolerance": 0.02}}, data / "spin" / f"{name}_other.save"
-    made = solve(case, **MODEL, kpoints__tolerance=0.05, kpoints__grid=[2, 2, 3])
-    energy, spectrum = errors(made, solve(case, **MODEL, source__directory=other))
-    assert energy < 2000 * made.summary["made_bands"]["error_eV"] < 150  # an electron's and a hole's
-    assert spectrum < 100 * made.summary["made_bands"]["error_eV"] / case["spectrum"]["broadening"]
+def test_interpolated_spin_states_at_a_low_cutoff_are_near_those_of_pw(data, name):
+    """The bands are rough there, and the reported error must cover that. The carbide's orbitals are judged apart."""
+    case = spin_case(data, name)
+    interpolated = system_of(case, **MODEL, kpoints__tolerance=0.05, kpoints__grid=[2, 2, 3])
+    truth = system_of(case, **MODEL, source__directory=data / "spin" / f"{name}_other.save")
+    assert interpolated.problem.states.energy_error > np.abs(interpolated.energies_kn - truth.energies_kn).max()
+    if name == "carbide":
+        energy, spectrum = orbital_errors(interpolated, truth)
+        assert energy < 10  # its smallest spin-orbit splitting
+        assert spectrum < 5
 
 
 def test_spin_orbit_projectors_have_the_multiplets_of_j():
