@@ -4,6 +4,7 @@ import numpy as np
 
 from parbse.dft.interpolator import Interpolator
 from parbse.errors import InputError
+from parbse.gw.checks import check_energies
 from parbse.gw.interpolation import quasiparticle_energies
 from parbse.gw.scissor import band_edges, corrected
 from parbse.kpoints.grid import KGrid
@@ -66,8 +67,9 @@ def _of_channel(
     request: Request, index: int, channel: Problem, interpolator: Interpolator, comm: Communicator
 ) -> tuple[np.ndarray, list[str]]:
     window = request.windows[index]
+    kohn_sham_kn = channel.states.energies_kn[channel.unfolding.parent, window.bands]
     if channel.energies is None:
-        return channel.states.energies_kn[channel.unfolding.parent, window.bands], []
+        return kohn_sham_kn, []
 
     def holding(grid: KGrid) -> Crystal:
         stored = channel.as_stored
@@ -75,4 +77,8 @@ def _of_channel(
             return stored
         return channel_on(request, index, grid, interpolator)
 
-    return quasiparticle_energies(channel.energies, channel, window, holding, comm)
+    energies_kn, notes = quasiparticle_energies(channel.energies, channel, window, holding, comm)
+    if channel.states.absolute_energies and channel.grid == request.grid:
+        for warning in check_energies(channel.energies.name, energies_kn, kohn_sham_kn, window):
+            comm.monitor.warn(warning)
+    return energies_kn, notes
