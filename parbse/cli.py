@@ -111,7 +111,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     weights = pictures.add_parser("weights", help="an exciton's weight over the Brillouin zone and by band")
     density = pictures.add_parser("density", help="an exciton's electron around a fixed hole; also a .cube file")
-    valleys = pictures.add_parser("valleys", help="where in the zone each hand of circular light excites an exciton")
+    valleys = pictures.add_parser(
+        "valleys", help="where in the zone each helicity of circular light excites an exciton"
+    )
     for picture in (weights, density, valleys):
         picture.add_argument("run", type=_path, metavar="DIR")
         picture.add_argument("--exciton", type=_positive, default=1, metavar="N", help="default: 1, the lowest")
@@ -222,7 +224,8 @@ def _dispatch(arguments: argparse.Namespace, comm: "Communicator") -> None:
         from parbse.workflow.convert import convert_problem
 
         target = arguments.output or Path(f"{arguments.input.stem}.h5")
-        comm.from_root(lambda: convert_problem(keys, target))
+        if left_out := comm.from_root(lambda: convert_problem(keys, target)):
+            comm.monitor.say(f"a problem file does not hold {', '.join(left_out)}: give them in its input too")
         comm.monitor.say(f"wrote {target} ({target.stat().st_size / 1e6:.1f} MB)" if comm.is_root else "")
 
 

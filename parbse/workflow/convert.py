@@ -15,8 +15,13 @@ from parbse.sources.opening import data_files, open_problem
 from parbse.states.window import choose_windows
 from parbse.workflow.stages.ground_state import with_defaults
 
+STORED_TABLES = ("source", "bands")
+STORED_WITH_RPA = ("screening.model", "screening.bands", "screening.cutoff")
+NO_PHYSICS = ("spectrum", "excitons", "checkpoint")
 
-def convert_problem(keys: Mapping[str, Any], target: Path) -> None:
+
+def convert_problem(keys: Mapping[str, Any], target: Path) -> list[str]:
+    """Write a problem file, and return the keys that change the Hamiltonian and have no place in it."""
     problem = open_problem(keys)
     settings = Settings.from_keys(with_defaults(keys, problem))
     if isinstance(problem.screening, Interaction):
@@ -26,9 +31,9 @@ def convert_problem(keys: Mapping[str, Any], target: Path) -> None:
     if target.exists() and any(target.samefile(path) for path in data_files(settings, problem)):
         raise InputError(f"{target} is one of the source's own files. Choose another name.")
     problem.check_files()
-    windows, version = (
-        choose_windows(problem, settings.bands.valence, settings.bands.conduction),
-        VERSION if problem.states.filling == 1 else 1,
-    )
-    with atomically(target) as (draft,), creating(draft, FORMAT, version) as file:
+    windows = choose_windows(problem, settings.bands.valence, settings.bands.conduction)
+    version = VERSION if problem.states.filling == 1 else 1
+    with atomically(target) as (draft,), creating(draft, FORMAT, version, checksum=False) as file:
         write_problem(file, problem, windows, settings)
+    stored = STORED_WITH_RPA if settings.screening.model == "rpa" else ()
+    return [key for key in keys if key.partition(".")[0] not in STORED_TABLES + NO_PHYSICS and key not in stored]

@@ -22,6 +22,7 @@ from parbse.units import HARTREE
 
 FORMAT, VERSION = "parbse-problem", 2  # without spin, a file is still of version 1
 DOWN = "orbitals_down"
+STRETCHES = ("valence_stretch", "conduction_stretch")
 
 
 def read_problem(path: Path) -> Problem:
@@ -53,6 +54,11 @@ def read_problem(path: Path) -> Problem:
         counts("conduction", [each.trusted - each.occupied for each in spins]),
     )
     defaults["bands.scissor"] = float(file.checked("defaults/scissor", default=0.0)) * HARTREE
+    for name in STRETCHES:
+        if f"defaults/{name}" in file:
+            defaults[f"bands.{name}"] = stretch = float(file.checked(f"defaults/{name}"))
+            if stretch <= 0:
+                raise file.invalid(f"'defaults/{name}' must be positive")
     if "defaults/rpa" in file:
         defaults["screening.model"] = "rpa"
     if "defaults/rpa/bands" in file:
@@ -137,10 +143,11 @@ def _energies(file: CheckedFile) -> EnergyTable | None:
     if "quasiparticles" not in file:
         return None
     kpoints = file.checked("quasiparticles/kpoints", None, 3)
-    bands, energies, kohn_sham = (
-        file.checked(f"quasiparticles/{name}", len(kpoints)) for name in ("bands", "energies", "kohn_sham")
+    bands, energies = (file.checked(f"quasiparticles/{name}", len(kpoints)) for name in ("bands", "energies"))
+    kohn_sham, spins = (
+        file.checked(name, len(kpoints)) if name in file else None
+        for name in ("quasiparticles/kohn_sham", "quasiparticles/spins")
     )
-    spins = file.checked("quasiparticles/spins", len(kpoints)) if "quasiparticles/spins" in file else None
     return EnergyTable(file.name, kpoints, bands.astype(int), energies, kohn_sham, spins)
 
 

@@ -11,7 +11,7 @@ from parbse.input.settings import Settings
 from parbse.response.polarisability import dipole_polarisability
 from parbse.response.table import DielectricTable
 from parbse.sources.hdf5.common import rows, write_crystal
-from parbse.sources.hdf5.reader import DOWN
+from parbse.sources.hdf5.reader import DOWN, STRETCHES
 from parbse.sources.hdf5.screening import write_table
 from parbse.sources.problem import Problem
 from parbse.states.states import MeshStates
@@ -24,8 +24,10 @@ def write_problem(file: h5py.File, problem: Problem, windows: list[Window], sett
 
     All bands are stored for a magnet, if the RPA needs them, or if the pseudopotentials let a later run do more.
     """
-    states, rpa = problem.states, settings.screening.model == "rpa"
-    stored, spare = states.energies_kn.shape[1], 2 * states.components
+    states = problem.states
+    rpa = settings.screening.model == "rpa"
+    stored = states.energies_kn.shape[1]
+    spare = 2 * states.components
     bands = slice(max(windows[0].bands.start - spare, 0), min(windows[0].bands.stop + spare, stored))
     if rpa or states.channel or problem.projectors is not None:
         bands = slice(0, stored)
@@ -56,14 +58,17 @@ def write_problem(file: h5py.File, problem: Problem, windows: list[Window], sett
         file["projectors/kinds"] = problem.projectors.kinds
         for kind, species in enumerate(problem.projectors.species):
             file["projectors"].create_group(str(kind)).update(_arrays(species))
-    if (table := problem.energies) is not None and table.kohn_sham is not None:
-        file.create_group("quasiparticles").update(_arrays(table))
+    if problem.energies is not None:
+        file.create_group("quasiparticles").update(_arrays(problem.energies))
+    for name in STRETCHES:
+        if (stretch := getattr(settings.bands, name)) != 1:
+            file[f"defaults/{name}"] = stretch
     if rpa:
         cutoff = settings.screening.cutoff and settings.screening.cutoff / HARTREE
         given = {"bands": settings.screening.bands, "cutoff": cutoff}
         file.create_group("defaults/rpa").update({name: value for name, value in given.items() if value is not None})
     elif isinstance(problem.screening, DielectricTable):
-        file["orbitals/polarisability"] = dipole_polarisability(problem)  # while all bands are at hand
+        file["orbitals/polarisability"] = dipole_polarisability(problem)  # before some bands are dropped
         write_table(file.create_group("screening"), problem.screening)
 
 
@@ -73,7 +78,8 @@ def _arrays(record: Any) -> dict[str, np.ndarray]:
 
 def _write_orbitals(group: h5py.Group, problem: Problem, bands: slice) -> None:
     states = problem.states
-    count, size = len(states.kpoints), bands.stop - bands.start
+    count = len(states.kpoints)
+    size = bands.stop - bands.start
     group.update(energies=states.energies_kn[:, bands], occupied=states.occupied - bands.start)
     if isinstance(states, MeshStates):
         mesh = Mesh(states.shape)
