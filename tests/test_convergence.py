@@ -109,7 +109,7 @@ def test_made_grids_share_the_screening_and_resume(data, tmp_path):
     [
         (["--tolerance", "fine"], "an energy"),
         (["--spectrum-tolerance", "5"], "0.02 or 2%"),
-        (["--largest", "1"], "no grid to try"),
+        (["--largest", "1"], "no series of grids"),
         (["--set", "kernel.head_shift=0.1"], "belongs to one k-grid"),
         (["--set", "bands.valence=9"], "valence"),
     ],

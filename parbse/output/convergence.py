@@ -52,7 +52,8 @@ def write_table(path: Path, rows: list[Row]) -> None:
         csv.writer(file, lineterminator="\n").writerows([asdict(rows[0]), *(asdict(row).values() for row in rows)])
 
 
-def write_summary(path: Path, rows: list[Row], converged: bool) -> None:
+def write_summary(path: Path, rows: list[Row], converged: bool, other_physics: list[str]) -> None:
+    """Write convergence.json. `other_physics` names the grids in the same folder that are for another input."""
     summary = {
         "format_version": VERSION,
         "parbse_version": __version__,
@@ -60,6 +61,7 @@ def write_summary(path: Path, rows: list[Row], converged: bool) -> None:
         "binding_energy_eV": rows[-1].limit_eV,
         "binding_energy_error_eV": rows[-1].limit_error_eV,
         "grids": list(map(asdict, rows)),
+        "other_physics": other_physics,
     }
     path.write_text(json.dumps(summary, indent=2) + "\n")
 
@@ -72,7 +74,8 @@ def convergence_figure(rows: list[Row], results: list[Result]) -> "Figure":
         return figure
     figure.set_figwidth(11)
     figure.axes[0].set_position((0.07, 0.125, 0.54, 0.84))
-    axes, last = figure.add_axes((0.7, 0.125, 0.28, 0.84)), rows[-1]
+    axes = figure.add_axes((0.7, 0.125, 0.28, 0.84))
+    last = rows[-1]
     axes.plot([row.step for row in rows], [1000 * (row.binding_energy_eV or 0) for row in rows], "o-")
     if last.limit_eV is not None and last.limit_error_eV is not None:
         label = f"limit: {limit_text(last).replace('+-', '±')} meV"

@@ -23,8 +23,9 @@ from parbse.parallel.files import atomically
 from parbse.parallel.monitor import Monitor
 from parbse.sources.opening import open_problem
 from parbse.workflow.job import Job, opened_store
+from parbse.workflow.other_physics import mark_other_physics, marked_grids
 from parbse.workflow.pipeline import Pipeline
-from parbse.workflow.publish import draw
+from parbse.workflow.publish import OTHER_PHYSICS, draw
 from parbse.workflow.stages.ground_state import ground_state_stage
 
 UNRESOLVED = 0.8  # an exciton whose error is this share of its binding is far from fitting into any whole grid
@@ -56,6 +57,8 @@ def converge(keys: Mapping[str, Any], goal: Goal, output: Path, fresh: bool, com
                     raise
                 ending = f"the next grid was refused: {refusal}"
                 break
+            if not results:  # the folder's table now becomes that of this input
+                mark_other_physics(output, keys, comm)
             results.append(result)
             rows.append(_row(results, rows))
             spectrum_met, exciton_met = _met(rows[-1], goal)
@@ -65,9 +68,19 @@ def converge(keys: Mapping[str, Any], goal: Goal, output: Path, fresh: bool, com
             if spectrum_met and (exciton_met or _unresolved(result)):
                 ending = "it is so wide that it sits on single k-points. Solve for it with kpoints.patch"
                 break
-    if lacking := [
-        name for name, met in zip(("eps2", "the lowest exciton"), _met(rows[-1], goal), strict=True) if not met
-    ]:
+    if others := comm.from_root(lambda: marked_grids(output)):
+        monitor.warn(
+            f"the folders {', '.join(others)} in {output} are from a series with another input, and are marked with "
+            f"{OTHER_PHYSICS}. Do not compare them with this one."
+        )
+    _conclude(rows, results, goal, ending, monitor)
+    monitor.say(f"the table and the plot are in {output}")
+
+
+def _conclude(rows: list[Row], results: list[Result], goal: Goal, ending: str, monitor: Monitor) -> None:
+    """Say whether the series has converged, and to what. `ending` says why it stopped if it has not."""
+    quantities = zip(("eps2", "the lowest exciton"), _met(rows[-1], goal), strict=True)
+    if lacking := [name for name, met in quantities if not met]:
         monitor.warn(f"NOT CONVERGED on {rows[-1].grid}: {' and '.join(lacking)}; {ending.rstrip('.')}.")
     else:
         monitor.say(f"converged on {rows[-1].grid}")
@@ -79,7 +92,6 @@ def converge(keys: Mapping[str, Any], goal: Goal, output: Path, fresh: bool, com
         )
     if limit := convergence.limit_text(rows[-1]):
         monitor.say(f"binding energy on an infinitely fine grid: {limit} meV")
-    monitor.say(f"the table and the plot are in {output}")
 
 
 def _grids(keys: Mapping[str, Any], goal: Goal) -> Iterator[Shape]:
@@ -87,7 +99,8 @@ def _grids(keys: Mapping[str, Any], goal: Goal) -> Iterator[Shape]:
         raise InputError("the 1D model makes its own k-points. Run it with several values of source.kpoints.")
     if "kernel.head_shift" in keys:
         raise InputError("kernel.head_shift belongs to one k-grid. Remove it, so that each grid has its own.")
-    problem, count = open_problem(keys), 0
+    problem = open_problem(keys)
+    count = 0
     for grid in growing_grids(problem, keys.get("kpoints.grid")):
         if max(grid) > (goal.largest or math.inf):
             break
@@ -98,15 +111,18 @@ def _grids(keys: Mapping[str, Any], goal: Goal) -> Iterator[Shape]:
         yield grid
     if not count:
         raise InputError(
-            f"there is no grid to try for the {problem.grid} grid of {problem.states.name}. Raise --largest, or give "
-            "the first one as kpoints.grid."
+            f"there is no series of grids for the {problem.grid} grid of {problem.states.name}. Raise --largest, or "
+            "give the first one as kpoints.grid."
         )
 
 
 def _row(results: list[Result], before: list[Row]) -> Row:
-    result, summary = results[-1], results[-1].summary
+    """Return the table's row for the last result, with the limit that it and the rows before it give."""
+    result = results[-1]
+    summary = result.summary
     sides = [side for side in summary["grid"] if side > 1] or [1]
-    step, change = math.prod(sides) ** (-1 / len(sides)), _change(*results[-2:]) if before else None
+    step = math.prod(sides) ** (-1 / len(sides))
+    change = _change(*results[-2:]) if before else None
     row = Row("x".join(map(str, summary["grid"])), summary["kpoints"], step, summary["gap_eV"], change, *[None] * 4)
     if not len(result.excitons.energy):
         return row
@@ -121,7 +137,7 @@ def _row(results: list[Result], before: list[Row]) -> Row:
 
 
 def _change(old: Result, new: Result) -> float:
-    """The relative L2 distance of eps2 in the worst direction, where both are valid."""
+    """Return the relative L2 distance of eps2 in the worst direction, where both are valid."""
     count = min(len(old.energy), len(new.energy))  # the default range follows the gap
     if patch := new.summary["patch"]:
         count = min(count, max(2, int(np.sum(new.energy <= patch["valid_below_eV"]))))
@@ -135,7 +151,7 @@ def _change(old: Result, new: Result) -> float:
 
 
 def _met(row: Row, goal: Goal) -> tuple[bool, bool]:
-    """For the spectrum, and for the lowest exciton."""
+    """Say whether the spectrum has met the goal, and whether the lowest exciton has."""
     return (
         row.spectrum_change is not None and row.spectrum_change <= goal.spectrum,
         row.exciton_eV is None or (row.limit_error_eV is not None and row.limit_error_eV <= goal.exciton),
@@ -150,5 +166,5 @@ def _unresolved(result: Result) -> bool:
 def _publish(folder: Path, rows: list[Row], results: list[Result], converged: bool, monitor: Monitor) -> None:
     with atomically(folder / "convergence.csv", folder / "convergence.json") as (table, summary):
         convergence.write_table(table, rows)
-        convergence.write_summary(summary, rows, converged)
+        convergence.write_summary(summary, rows, converged, marked_grids(folder))
     draw(folder / "convergence.png", lambda: convergence.convergence_figure(rows, results), monitor)

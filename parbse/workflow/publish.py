@@ -18,7 +18,9 @@ from parbse.workflow.state import State
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SUMMARY, PICTURE = "summary.json", "spectrum.png"
+SUMMARY = "summary.json"
+PICTURE = "spectrum.png"
+OTHER_PHYSICS = "OTHER-PHYSICS.txt"  # marks a grid that is not part of the series around it
 
 
 def publish(folder: Path, result: Result, state: State, comm: Communicator) -> None:
@@ -39,7 +41,7 @@ def publish(folder: Path, result: Result, state: State, comm: Communicator) -> N
             for draft, write_text in zip(others, texts.values(), strict=True):
                 write_text(draft, result)
     if comm.is_root:
-        for name in {"optics.csv", "excitons.csv", PICTURE} - set(texts):  # an earlier run's
+        for name in {"optics.csv", "excitons.csv", PICTURE, OTHER_PHYSICS} - set(texts):  # an earlier run's
             (folder / name).unlink(missing_ok=True)
 
 
