@@ -112,7 +112,7 @@ def qe_case(data, name):
 
 def spin_case(data, name):
     if name == "abinit spinors":
-        source = {"kind": "abinit", "wavefunctions": data / "variants" / "spinor_WFK.nc"}
+        source = {"kind": "abinit", "wavefunctions": data / "variants" / "spinor_WFK.nc", "buffer_bands": 2}
         bands = {"valence": 8, "conduction": 6, "scissor": 0.8}
         return {"source": source, "bands": bands, "screening": {"dielectric_constant": 12, "cutoff": "2 Ha"}}
     if name in ("antiferromagnet", "both_spins"):

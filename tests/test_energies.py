@@ -92,7 +92,7 @@ def test_ambiguous_tables_are_refused(tmp_path, text, phrase):
 
 def test_a_cut_level_is_reported_with_the_nearest_whole_window(tiny):
     def warnings(**overrides):
-        return [text for text in exact(tiny, **overrides).summary["warnings"] if "degenerate" in text]
+        return [text for text in exact(tiny, **overrides).summary["warnings"] if "cuts a degenerate level" in text]
 
     assert not warnings()
     (warning,) = warnings(bands__conduction=3)

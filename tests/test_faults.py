@@ -110,9 +110,11 @@ def test_an_overestimated_constant_on_the_tables_own_grid_is_pointed_out(data):
 
 def test_an_upright_sheet_is_lit_in_its_plane(data):
     absorbance = exact(fault(data, "upright")).absorbance
-    assert {label: values.max() for label, values in absorbance.items()} == pytest.approx(
-        {"yy": 0.2005, "zz": 0.2005}, abs=2e-4
-    )
+    assert set(absorbance) == {"yy", "zz"}
+    assert absorbance["yy"].max() == pytest.approx(0.2005, abs=2e-4)
+    # One valence band cuts a level at Γ, and only whole levels make the plane isotropic.
+    whole = exact(fault(data, "upright"), bands__valence=2).absorbance
+    assert whole["zz"] == pytest.approx(whole["yy"], abs=2e-4)
 
 
 def test_only_the_bands_in_use_must_be_converged(data, tmp_path):

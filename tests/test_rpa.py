@@ -145,6 +145,7 @@ def test_it_is_stored_and_serves_other_runs(data, tmp_path):
     with pytest.raises(InputError, match="different crystals"):
         solve(qe_case(data, "triclinic"), source__screening=tmp_path)
     assert summed(exact(case, output=tmp_path, screening__bands=8)) > 0
+    assert summed(exact(case, output=tmp_path)) == 0  # the first sum was kept beside the second
     (tmp_path / "screening.h5").write_bytes(b"half a file")
     assert any("damaged" in warning for warning in exact(case, output=tmp_path).summary["warnings"])
 

@@ -6,14 +6,25 @@ from parbse.crystal.bases import reducing
 from parbse.input.settings import Settings
 from parbse.response.table import DielectricTable
 from parbse.screening.anisotropy import anisotropies
+from parbse.screening.released import limit_was_corrected
 from parbse.screening.table_grid import TableGrid
+from parbse.sources.yambo.screening import static_matrix_is_not_first
 from parbse.system.system import System
 from parbse.workflow.pipeline import Pipeline
+from parbse.workflow.stages.ground_state import Request
 
 
-def correction_since(revision: int, pipeline: Pipeline) -> str | None:
-    """Return what has been corrected for this input since a result was stored, or None if that is still right."""
-    return _first_corrections(revision, pipeline.settings, pipeline.system) or _second_corrections(pipeline)
+def correction_since(revision: int, pipeline: Pipeline, had_buffer: bool = False) -> str | None:
+    """Return what has been corrected for this input since a result was stored, or None if that is still right.
+
+    `had_buffer` says whether the stored result's input gave source.buffer_bands.
+    """
+    return (
+        _first_corrections(revision, pipeline.settings, pipeline.system)
+        or _second_corrections(pipeline)
+        or _buffer_correction(pipeline.request, had_buffer)
+        or _table_corrections(pipeline.request)
+    )
 
 
 def _second_corrections(pipeline: Pipeline) -> str | None:
@@ -31,6 +42,31 @@ def _second_corrections(pipeline: Pipeline) -> str | None:
     return None
 
 
+def _buffer_correction(request: Request, had_buffer: bool) -> str | None:
+    """Return a correction if the RPA takes all trusted bands, whose number was in no fingerprint and may differ."""
+    if request.rpa is None or request.settings.screening.bands is not None:
+        return None
+    source = request.settings.source
+    new_default = source.kind == "abinit" and request.problem.states.components == 2
+    if had_buffer or new_default or source.buffer_bands is not None:
+        return "the effect of source.buffer_bands on the RPA"
+    return None
+
+
+def _table_corrections(request: Request) -> str | None:
+    """Return what has been corrected in the reading of another program's screening."""
+    screening = request.settings.screening
+    table = request.problem.screening
+    if screening.model != "file" or not isinstance(table, DielectricTable) or not request.settings.kernel.direct:
+        return None
+    if static_matrix_is_not_first(request.problem.screening_files):
+        return "the choice of Yambo's static matrix"
+    given = screening.dielectric_constant is not None or screening.length is not None
+    if not given and limit_was_corrected(TableGrid(table, request.coulomb)):
+        return "the screening at q -> 0 of a sheet or a chain"
+    return None
+
+
 def _first_corrections(revision: int, settings: Settings, system: System) -> str | None:
     """Return what revision 2 corrected for this input. Another cutoff shows in the fingerprint already."""
     if revision < 2 and system.interaction.lowered:
@@ -39,7 +75,9 @@ def _first_corrections(revision: int, settings: Settings, system: System) -> str
         return None
     if system.orbitals.real and system.grid.opposite[0] and settings.isdf.method != "none":
         return "W on a k-grid that is shifted by half a step"
-    table, screening, coulomb = system.problem.screening, settings.screening, system.interaction.coulomb
+    table = system.problem.screening
+    screening = settings.screening
+    coulomb = system.interaction.coulomb
     skewed = not np.array_equal(reducing(system.lattice.reciprocal), np.eye(3))
     if screening.model != "file" or not isinstance(table, DielectricTable):
         return "the first zone of a very skewed cell" if np.abs(system.lattice.zone_neighbours).max() > 2 else None

@@ -111,7 +111,7 @@ def _source_bytes(system: DistributedSystem, sizes: Mapping[str, int], ranks: in
     functions = system.components * window.size
     size = system.grid.size * (PER_KPOINT + 16.0 * window.size)
     size += 16 * (MESH_FUNCTIONS + 3 * functions) * system.orbitals.mesh.size
-    plane_waves = system.lattice.volume * states.g_max**3 / (6 * np.pi**2)
+    plane_waves = min(system.lattice.volume * states.g_max**3 / (6 * np.pi**2), system.orbitals.mesh.size)
     if isinstance(states, InterpolatedStates):
         plane_waves = len(states.vectors_gx)
         # The basis is kept at all images of the points, and each rank keeps its own k-points' coefficients in it.

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from parbse.accuracy.broken_symmetry import FEWEST_EXCITONS
-from parbse.accuracy.coverage import Coverage
 from parbse.accuracy.cut_levels import CutLevelsMatter
 from parbse.accuracy.sizes import sizes_of
 from parbse.errors import InputError
@@ -34,7 +33,7 @@ from parbse.workflow.pipeline import Pipeline
 from parbse.workflow.publish import draw_spectrum, publish
 from parbse.workflow.resources import check_memory
 from parbse.workflow.stages import results
-from parbse.workflow.stages.fit import FitResult, fit_stage
+from parbse.workflow.stages.fit import FitResult, fit_stage, wanted_coverage
 from parbse.workflow.stages.ground_state import ground_state_stage
 from parbse.workflow.state import State
 from parbse.workflow.store import Store, StoredFile
@@ -67,7 +66,7 @@ class Job:
             comm.monitor.say(results.description(self.settings, self.system, comm.size))
             self._checkpoints = None if store.path is None else Checkpoints(pipeline, store, checkpoint)
             self.state = self._checkpoints.resume(checkpoint == CHECKPOINT) if self._checkpoints else State()
-        self._coverage = Coverage.wanted(self.settings, self.system)
+        self._coverage = wanted_coverage(self.settings, self.system)
         self._guesses: dict[Space, np.ndarray] = {}
         self._effort = results.Effort()
         self._progressed = False

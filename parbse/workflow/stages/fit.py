@@ -16,6 +16,7 @@ from parbse.hamiltonian.spaces import Space, Spaces
 from parbse.input.settings import Settings
 from parbse.isdf.fit import Fit
 from parbse.observables.directions import across_directions, along, components, default_directions
+from parbse.output.polarisation import Components
 from parbse.output.storage import read_fields, write_fields
 from parbse.system.distributed import DistributedSystem
 from parbse.workflow.resources import affords, check_memory
@@ -58,6 +59,18 @@ class FitResult:
         excitons = int(group.attrs.get("tested_excitons", released))
         coverage = Coverage(excitons, bool(group.attrs.get("tested_across", False)))
         return cls(fits, float(group.attrs["error_estimate"]), coverage)
+
+
+def wanted_coverage(settings: Settings, system: DistributedSystem) -> Coverage:
+    """Return what must be tested for all that the settings ask for."""
+    count = settings.excitons.count
+    coulomb = system.interaction.coulomb
+    across = False
+    if coulomb.dimension in (1, 2) and not system.momenta.any():
+        spectrum = settings.spectrum
+        tensors = Components.plan(spectrum.directions, spectrum.tensor, np.eye(3)[None], []).tensors
+        across = any(np.tensordot(np.eye(3) - coulomb.projector, tensor) > 1e-6 for tensor in tensors.values())
+    return Coverage(count and max(count, LOW_STATES), across)
 
 
 def fit_stage(
