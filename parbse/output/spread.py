@@ -13,10 +13,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from parbse.parallel.checksum import CHECKSUM
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.rows import Rows
-
-CHECKSUM = "checksum"
 
 
 @dataclass(frozen=True, eq=False)

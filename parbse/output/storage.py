@@ -14,7 +14,8 @@ import numpy as np
 
 from parbse.errors import InputError
 from parbse.output.result import Excitons, Result
-from parbse.output.spread import CHECKSUM, Spread, verify
+from parbse.output.spread import Spread, verify
+from parbse.parallel.checksum import CHECKSUM, add_checksum, verify_checksum
 from parbse.parallel.files import open_hdf5
 from parbse.parallel.memory import require
 from parbse.version import __version__
@@ -30,7 +31,7 @@ class LaterFormat(InputError):
 
 
 class _PatientFile(io.FileIO):
-    """Holds back a write error until the end. HDF5 may crash if it meets a full disk itself."""
+    """A file that holds back a write error until the end. HDF5 may crash if it meets a full disk itself."""
 
     error: OSError | None = None
 
@@ -53,12 +54,15 @@ class _PatientFile(io.FileIO):
 
 
 @contextmanager
-def creating(path: Path, kind: str, version: int = VERSION) -> Iterator[h5py.File]:
+def creating(path: Path, kind: str, version: int = VERSION, checksum: bool = True) -> Iterator[h5py.File]:
+    """Open a new file of a kind. One that users may edit is made without a `checksum`."""
     with _PatientFile(path, "w+") as raw:
         try:
             with h5py.File(raw, "w", track_order=True) as file:
                 file.attrs.update(format=kind, format_version=version, parbse_version=__version__)
                 yield file
+                if checksum and raw.error is None:
+                    add_checksum(file)
         finally:
             if raw.error is not None:
                 raise OSError(raw.error.errno, raw.error.strerror, str(path.parent))
@@ -71,12 +75,18 @@ def check_version(path: Path, found: int, known: int) -> None:
 
 
 @contextmanager
-def reading(path: Path, kind: str, version: int = VERSION) -> Iterator[h5py.File]:
+def reading(path: Path, kind: str, version: int = VERSION, verified: bool = True) -> Iterator[h5py.File]:
+    """Open a file of a kind, and turn any damage that shows while it is open into an `InputError`.
+
+    A caller that reads only attributes, or arrays with checksums of their own, need not have the file `verified`.
+    """
     try:
         with open_hdf5(path) as file:
             if file.attrs.get("format") != kind:
                 raise InputError(f"{path} is not a {kind} file. Check the path.")
             check_version(path, file.attrs["format_version"], version)
+            if verified:
+                verify_checksum(file)
             yield file
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Give the output folder of a finished run.") from None
@@ -87,7 +97,7 @@ def reading(path: Path, kind: str, version: int = VERSION) -> Iterator[h5py.File
 
 
 def write_fields(group: h5py.Group, record: Any, without: Collection[str] = ()) -> None:
-    """A dataclass of arrays and numbers. Fields that are None are left out."""
+    """Write a dataclass of arrays and numbers. Fields that are None are left out."""
     for field in fields(record):
         if (value := getattr(record, field.name)) is not None and field.name not in without:
             # A checksum, so that a damaged file is noticed rather than resumed.
@@ -127,7 +137,7 @@ def write_result(file: h5py.File, result: Result) -> None:
 
 
 def read_result(path: Path) -> Result:
-    """From result.h5, or the folder that holds it."""
+    """Read a result from result.h5, or from the folder that holds it."""
     with reading(path / "result.h5" if path.is_dir() else path, RESULT_FORMAT) as file:
         dielectric, independent, absorbance = (
             {label: values[()] for label, values in file["spectrum"][name].items()}

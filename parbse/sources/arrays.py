@@ -1,7 +1,8 @@
 """Named arrays in a netCDF or HDF5 file, read in slices, with faults reported as refused input."""
 
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,21 +37,21 @@ class ArrayFile:
         except OSError as error:
             raise InputError(f"{role}: cannot read {path}: {error.strerror}. Check the path.") from None
         self._classic = magic[:4] in (b"CDF\x01", b"CDF\x02")
-        try:
+        with self._reporting_damage():
             if self._classic:
                 self._open_classic(path)
             elif h5py.is_hdf5(path):
                 self._arrays = open_hdf5(path)
             else:
                 raise InputError(f"{role}: {path.name} {_foreign(magic)}")
-        except (OSError, ValueError, TypeError, IndexError, KeyError) as error:
-            raise self._damaged(error) from None
 
     def __contains__(self, name: str) -> bool:
-        return name in self._arrays
+        with self._reporting_damage():
+            return name in self._arrays
 
     def shape(self, name: str) -> tuple[int, ...]:
-        return tuple(self._array(name).shape)
+        with self._reporting_damage():
+            return tuple(self._array(name).shape)
 
     def dimension(self, name: str) -> int:
         """Return the length of a netCDF dimension. In HDF5, a dimension is an array of that length."""
@@ -60,14 +61,12 @@ class ArrayFile:
 
     def read(self, name: str, *index: Any) -> np.ndarray:
         """Return a copy of the array, or of a slice of it, in native byte order."""
-        array = self._array(name)
-        try:
+        with self._reporting_damage():
+            array = self._array(name)
             # A compressed or sparse file can declare far more than it holds.
             size = np.broadcast_to(0, array.shape)[index or ...].size * max(array.dtype.itemsize, 8)
             require(COPIES * size, f"{self.role}: '{name}' in {self.name}", "Check that the file is sound.")
             values = np.asarray(array[index or ...])
-        except (OSError, IndexError, ValueError, AttributeError, TypeError) as error:
-            raise self._damaged(error) from None
         return values.astype(values.dtype.newbyteorder("="))
 
     def read_complex(self, name: str, *index: Any) -> np.ndarray:
@@ -76,14 +75,16 @@ class ArrayFile:
 
     def attribute(self, name: str, group: str = "/") -> Any:
         """Return an HDF5 attribute, or None if there is none."""
-        value = None if self._classic else self._arrays[group].attrs.get(name)
-        return value.decode() if isinstance(value, bytes) else value
+        with self._reporting_damage():
+            value = None if self._classic else self._arrays[group].attrs.get(name)
+            return value.decode() if isinstance(value, bytes) else value
 
     def find_groups(self, name: str) -> list[str]:
         """Return the paths of the HDF5 groups with this name, at any depth."""
         paths: list[str] = []
         if not self._classic:
-            self._arrays.visit(paths.append)
+            with self._reporting_damage():
+                self._arrays.visit(paths.append)
         return [path for path in paths if path.rpartition("/")[2] == name]
 
     def _array(self, name: str) -> Any:
@@ -100,11 +101,18 @@ class ArrayFile:
         self._mapped = netcdf_file(path, mmap=True)
         self._arrays = _Mapped(self._mapped)
 
-    def _damaged(self, error: Exception) -> InputError:
-        return InputError(
-            f"{self.role}: {self.name} is truncated or damaged ({error}). Copy it again, and check that the "
-            "run that wrote it came to its end."
-        )
+    @contextmanager
+    def _reporting_damage(self) -> Iterator[None]:
+        """Turn the many exceptions that the libraries raise for a damaged file into one refusal."""
+        try:
+            yield
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
+            raise InputError(
+                f"{self.role}: {self.name} is truncated or damaged ({error}). Copy it again, and check that the "
+                "run that wrote it came to its end."
+            ) from None
 
 
 class _Mapped:

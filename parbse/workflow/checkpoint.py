@@ -1,5 +1,6 @@
 """Saving a job's state with all ranks, and resuming it from a checkpoint or from a finished result."""
 
+import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
@@ -57,8 +58,9 @@ class Checkpoints:
         if not comm.from_root(lambda: self._store.offers(path)):
             return None
         readers = comm.size if len(set(comm.allgather(_stamp(path)))) == 1 else 1  # it may be on rank 0's own disk
+        opened = storage.reading(path, kind.format, verified=comm.is_root) if comm.rank < readers else nullcontext()
         try:
-            with comm.together(), storage.reading(path, kind.format) if comm.rank < readers else nullcontext() as file:
+            with comm.together(), opened as file:
                 if state := comm.from_root(partial(self._usable, file, path.name)):
                     state.read_spread(file, readers, comm)
         except storage.LaterFormat:
@@ -80,7 +82,8 @@ class Checkpoints:
             stage = first_change(stored, pipeline.digests) if (stored := stored_digests(file)) else None
             monitor.say(f"  {name} is for other physics{f' from the {stage} on' if stage else ''}, and is not used")
             return None
-        if correction := correction_since(int(file.attrs.get("revision", 1)), pipeline):
+        had_buffer = "input" in file and json.loads(file["input"][()])["source"].get("buffer_bands") is not None
+        if correction := correction_since(int(file.attrs.get("revision", 1)), pipeline, had_buffer):
             monitor.warn(
                 f"{name} is from an earlier parbse, and {correction} has been corrected since. "
                 "Its results may be wrong, and are computed anew."

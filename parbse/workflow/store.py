@@ -134,7 +134,7 @@ def _digest_in(path: Path, kind: StoredFile) -> str | None:
         return None
     try:
         if path.suffix != ".json":
-            with storage.reading(path, kind.format, kind.version) as file:
+            with storage.reading(path, kind.format, kind.version, verified=False) as file:
                 digest = file.attrs["fingerprint"]
         else:
             record = json.loads(path.read_text())

@@ -9,12 +9,15 @@ from parbse import limits
 from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
+from parbse.parallel.checksum import verify_checksum
 from parbse.sources.arrays import ArrayFile
 
 CHECKED_ATOMS = 200  # whose images are sought
 
 
 class CheckedFile(ArrayFile):
+    """One of parbse's own files, of a `kind` and at most of a `version`, whose arrays are checked as they are read."""
+
     def __init__(self, path: Path, role: str, kind: str, version: int) -> None:
         super().__init__(path, role)
         if self.attribute("format") != kind or not isinstance(self.attribute("format_version"), np.integer):
@@ -22,6 +25,8 @@ class CheckedFile(ArrayFile):
             raise self.invalid(f"not a {name} file: it needs the attributes format = '{kind}' and format_version")
         if self.attribute("format_version") > version:
             raise InputError(f"{self.name} was written by a later parbse than this one. Upgrade parbse.")
+        with self._reporting_damage():
+            verify_checksum(self._arrays)
 
     def expect(self, name: str, *shape: int | None) -> None:
         """Check an array's shape. None allows any length."""
@@ -31,7 +36,7 @@ class CheckedFile(ArrayFile):
             raise self.invalid(f"'{name}' has shape {found}, but needs ({wanted})")
 
     def checked(self, name: str, *shape: int | None, default: object = None) -> np.ndarray:
-        """A small array, whole. It may be absent if it has a default."""
+        """Read a small array whole. It may be absent if it has a default."""
         if default is not None and name not in self:
             return np.asarray(default)
         self.expect(name, *shape)
@@ -48,7 +53,7 @@ class CheckedFile(ArrayFile):
             limits.check_limit(self.shape(name)[0], most, f"rows in '{name}' of {self.name}", "Check the file.")
 
     def vector_lists(self, group: str, count: int, width: int) -> list[np.ndarray]:
-        """The G-vectors of each k- or q-point, from one shared list or from padded ones."""
+        """Return the G-vectors of each k- or q-point, from one shared list or from padded ones."""
         if len(self.shape(f"{group}/gvectors")) == 2:
             return [self.checked(f"{group}/gvectors", width, 3)] * count
         padded = self.checked(f"{group}/gvectors", count, width, 3)
@@ -97,5 +102,5 @@ def write_crystal(group: h5py.Group, lattice: Lattice, symmetry: Symmetry) -> No
 
 
 def rows(group: h5py.Group, name: str, dtype: type, count: int, *shape: int | None) -> h5py.Dataset:
-    """A compressed array with one chunk for each k- or q-point, so that a rank reads only its own."""
+    """Create a compressed array with one chunk for each k- or q-point, so that a rank reads only its own."""
     return group.create_dataset(name, (count, *shape), dtype, chunks=(1, *shape), compression="gzip", shuffle=True)

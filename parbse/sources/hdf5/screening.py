@@ -41,6 +41,8 @@ def read_origin(path: Path) -> tuple[str, int] | None:
 def read_refinement(path: Path) -> DielectricTable:
     """Return the entries at the smallest q, as a denser k-grid has corrected them."""
     file = CheckedFile(path, "source.screening", FORMAT, VERSION)
+    if not file.attribute("grid", REFINED):  # it is the last that is written, in a file that may have no checksum
+        raise InputError(f"{path} is truncated or damaged. Copy it again, or let its run compute it anew.")
     return read_table(file, *read_crystal(file), REFINED)
 
 
