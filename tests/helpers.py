@@ -32,6 +32,11 @@ def exact(case, **overrides):
     return solve(case, **EXACT | overrides)
 
 
+def summed(result):
+    """The work that went into the RPA's sum."""
+    return sum(result.summary["flops"].get("screening", [0]))
+
+
 def system_of(case, **overrides):
     return prepare(read_input(case, keys(overrides)), Communicator())[1]
 

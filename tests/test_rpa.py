@@ -7,7 +7,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from helpers import exact, fault, keys, qe_case, solve, system_of
+from helpers import exact, fault, keys, qe_case, solve, summed, system_of
 from support.harness import ROOT, errors
 
 import parbse
@@ -127,10 +127,6 @@ def test_a_problem_file_without_its_deep_bands_is_refused(tiny, tmp_path):
     parbse.convert(tiny, tmp_path / "problem.h5", overrides={"bands.valence": 1})
     with pytest.raises(InputError, match="all occupied bands"):
         solve({"source": {"kind": "hdf5", "file": tmp_path / "problem.h5"}}, screening__model="rpa")
-
-
-def summed(result):
-    return sum(result.summary["flops"].get("screening", [0]))
 
 
 def test_it_is_stored_and_serves_other_runs(data, tmp_path):

@@ -35,7 +35,8 @@ def components(
         return Components.along(system.momentum @ system.lattice.reciprocal)
     used = system.used_symmetry.cartesian(system.lattice)
     rotations = used if system.cuts_levels else system.symmetry.cartesian(system.lattice)
-    return Components.cheapest(directions, tensor, rotations, used, known)
+    # A fit made without the symmetry breaks it by its own error, so that a result would depend on what was known.
+    return Components.cheapest(directions, tensor, rotations, used, known if len(used) >= len(rotations) else ())
 
 
 def along(direction: Vector, spaces: Spaces, dipoles_xn: np.ndarray) -> tuple[Space, np.ndarray]:

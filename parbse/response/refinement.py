@@ -16,6 +16,7 @@ from parbse.parallel.communicator import Communicator
 from parbse.response.calculation import Progress, inverse_at, optical_limit, responses
 from parbse.response.dyson import independent_response
 from parbse.response.plan import Plan
+from parbse.response.sampling import overweighted_bands
 from parbse.response.stars import Stars
 from parbse.response.table import DielectricTable, OpticalLimit
 from parbse.units import HARTREE
@@ -28,8 +29,9 @@ NEAREST = 1.2  # times the shortest q
 
 
 def dense_grid(crystal: GroundState, coulomb: Coulomb) -> KGrid:
-    """A multiple of the coarse grid, with its symmetry."""
-    grid, lattice = crystal.grid, crystal.lattice
+    """Return a multiple of the coarse grid that has its symmetry."""
+    grid = crystal.grid
+    lattice = crystal.lattice
     along_x = np.linalg.norm(lattice.reciprocal @ coulomb.projector, axis=1) > 1e-2 * lattice.length(np.eye(3))
     factor_x = np.ceil(lattice.length(grid.steps) / STEPS[max(coulomb.dimension, 1)] - 0.2).clip(1)
     dense = KGrid(as_shape(np.where(along_x, factor_x, 1) * grid.shape))
@@ -41,17 +43,34 @@ def dense_grid(crystal: GroundState, coulomb: Coulomb) -> KGrid:
 
 
 def nearest_stars(plan: Plan) -> list[int]:
-    """q = 0, and the first shell around it."""
+    """Return the stars of q = 0 and of the first shell around it."""
     length_q = plan.crystal.lattice.length(plan.stars.qpoints)
     return np.flatnonzero(length_q <= NEAREST * length_q[1:].min(initial=np.inf)).tolist()
 
 
+def usual_bands(plan: Plan) -> int:
+    """Return the number of empty bands that is enough for a primitive cell."""
+    return plan.crystal.states.components * EMPTY_BANDS
+
+
+def low_bands(plan: Plan, table: DielectricTable, coulomb: Coulomb) -> int:
+    """Return the number of empty bands that are summed on the dense grid.
+
+    If the usual ones miss some that are overweighted, the bands are folded, and each occupied one gets an empty one.
+    """
+    assert table.optical is not None
+    if (needed := overweighted_bands(plan, table.optical, coulomb)) <= usual_bands(plan):
+        return usual_bands(plan)
+    return max(needed, plan.crystal.states.occupied)
+
+
 def refinement(
-    plan: Plan, table: DielectricTable, grid: KGrid, interpolator: Interpolator, comm: Communicator
+    plan: Plan, table: DielectricTable, grid: KGrid, empty: int, interpolator: Interpolator, comm: Communicator
 ) -> Progress:
-    """The table's entries at `nearest_stars`, corrected."""
+    """Return the table's entries at `nearest_stars`, corrected with so many `empty` bands on the dense grid."""
     near = nearest_stars(plan)
-    change_qgg = np.sum([_change(plan, channel, grid, interpolator, comm) for channel in plan.crystal.channels], axis=0)
+    changes = [_change(plan, channel, grid, empty, interpolator, comm) for channel in plan.crystal.channels]
+    change_qgg = np.sum(changes, axis=0)
     assert table.optical is not None
     change = optical_limit(change_qgg[0])
     optical = OpticalLimit(table.optical.head_xx + change.head_xx, table.optical.wings_gx + change.wings_gx)
@@ -65,10 +84,14 @@ def refinement(
     return Progress(matrices, optical)
 
 
-def _change(plan: Plan, coarse: GroundState, grid: KGrid, interpolator: Interpolator, comm: Communicator) -> np.ndarray:
-    """Of one channel's χ₀ from its low bands."""
-    occupied, components, near = coarse.states.occupied, coarse.states.components, nearest_stars(plan)
-    bands = min(occupied + components * EMPTY_BANDS, plan.bands)
+def _change(
+    plan: Plan, coarse: GroundState, grid: KGrid, empty: int, interpolator: Interpolator, comm: Communicator
+) -> np.ndarray:
+    """Return the change of one channel's χ₀ when its low bands are summed on the dense grid."""
+    occupied = coarse.states.occupied
+    components = coarse.states.components
+    near = nearest_stars(plan)
+    bands = min(occupied + empty, plan.bands)
     dense = interpolator.on(coarse, grid, slice(max(occupied - components * VALENCE_BANDS, 0), bands), TOLERANCE)
     dense_stars = Stars(dense.grid, plan.stars.symmetry, coarse.lattice, plan.q_grid, plan.vectors_gx)
     fine_qgg = responses(dense, dense_stars, plan.vectors_gx, bands, near, comm)

@@ -4,6 +4,7 @@ import numpy as np
 
 from parbse.crystal.bases import reducing
 from parbse.input.settings import Settings
+from parbse.response.refinement import low_bands, usual_bands
 from parbse.response.table import DielectricTable
 from parbse.screening.anisotropy import anisotropies
 from parbse.screening.released import limit_was_corrected
@@ -39,6 +40,8 @@ def _second_corrections(pipeline: Pipeline) -> str | None:
         was_refined = lent if request.rpa is None else not problem.grid.holds(request.grid)
         if was_refined != bool(table.refined_on):
             return "the screening at small q"
+        if was_refined and (plan := request.rpa) and low_bands(plan, table, request.coulomb) > usual_bands(plan):
+            return "the screening at small q of a large cell"
     return None
 
 

@@ -11,7 +11,7 @@ from parbse.output import storage
 from parbse.parallel.communicator import Communicator
 from parbse.response.calculation import as_table, rpa_table
 from parbse.response.plan import Plan
-from parbse.response.refinement import nearest_stars, refinement
+from parbse.response.refinement import low_bands, nearest_stars, refinement, usual_bands
 from parbse.response.sampling import sampling_warning
 from parbse.response.table import DielectricTable, overlaid
 from parbse.screening.interaction import Interaction
@@ -97,14 +97,16 @@ class _Summation:
         if (dense := request.dense_grid) is None:
             return False
         # Beyond the sum, the correction depends on the bands that are interpolated to its grid.
-        wanted = digest([str(dense), request.problem.states.unconverged, REVISIONS["bands"]])
+        empty = self._comm.from_root(lambda: low_bands(self._plan, table, request.coulomb))
+        wanted = digest([str(dense), empty, request.problem.states.unconverged, REVISIONS["bands"]])
         released = (work.refined_on, work.refined_digest, REVISIONS["bands"]) == (str(dense), "", 1)
-        if work.refined_digest == wanted or (released and request.settings.source.buffer_bands is None):
+        released &= empty == usual_bands(self._plan) and request.settings.source.buffer_bands is None
+        if work.refined_digest == wanted or released:
             return True
         self._save()
         try:
             with self._comm.together():
-                work.refined = refinement(self._plan, table, dense, self._interpolator, self._comm)
+                work.refined = refinement(self._plan, table, dense, empty, self._interpolator, self._comm)
         except InputError as refusal:
             if not request.problem.grid.holds(request.grid):
                 raise
