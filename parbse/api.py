@@ -52,7 +52,7 @@ def run(
 
 
 def load(path: PathLike) -> Result:
-    """The result in an output folder, or in its result.h5."""
+    """Read the result in an output folder, or in its result.h5."""
     return read_result(Path(path).expanduser())
 
 
@@ -68,7 +68,7 @@ def linear_operator(
     comm: MPI.Intracomm | None = None,
     quiet: bool = False,
 ) -> "LinearOperator":
-    """The Hamiltonian in eV, on flattened X[k, v, c].
+    """Return the Hamiltonian in eV, as an operator on the flattened X[k, v, c].
 
     That is the Hermitian A; with coupling it is [[A, B], [-conj B, -conj A]] on X followed by Y. All ranks
     apply it together, to the same vector, and all get the product.

@@ -20,7 +20,8 @@ from parbse.version import __version__
 if TYPE_CHECKING:
     from parbse.parallel.communicator import Communicator
 
-FAILED, REFUSED = 1, 2
+FAILED = 1
+REFUSED = 2
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 QUANTITIES = ("eps2", "eps1", "absorbance", "n", "k", "absorption_per_cm", "loss")
 
@@ -135,7 +136,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def command() -> NoReturn:
-    """The process of `parbse`."""
+    """Run `parbse` as a process of its own, and exit with its status."""
     # The libraries make a million objects, and collecting among them would take a fifth of a small run.
     gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -30,9 +30,10 @@ bs_coulomb_term 11  bs_exchange_term 1  bs_coupling 0
 
 
 def carrier_head_shift(screening: Path, points: int) -> float:
-    """ABINIT's convention for the head, in eV (Carrier, Rohra and Görling, Phys. Rev. B 75, 205126)."""
+    """Return the head shift in ABINIT's convention, in eV (Carrier, Rohra and Görling, Phys. Rev. B 75, 205126)."""
     with h5py.File(screening) as file:
-        lattice, inverse = Lattice(file["primitive_vectors"][()]), file["inverse_dielectric_function"][(0,) * 7]
+        lattice = Lattice(file["primitive_vectors"][()])
+        inverse = file["inverse_dielectric_function"][(0,) * 7]
     metric = lattice.reciprocal @ lattice.reciprocal.T
 
     def mean(side: int) -> float:
@@ -45,10 +46,8 @@ def carrier_head_shift(screening: Path, points: int) -> float:
 
 
 def compare(options: argparse.Namespace, points: int) -> Iterator[tuple[str | float, ...]]:
-    folder, crystal = (
-        options.output / f"silicon{points}",
-        f"{SILICON}ecut 8  ecuteps 3  ngkpt {points} {points} {points}\n",
-    )
+    folder = options.output / f"silicon{points}"
+    crystal = f"{SILICON}ecut 8  ecuteps 3  ngkpt {points} {points} {points}\n"
     input_file = small_case(folder, crystal, 3, 4, 0.8)
     head_shift = carrier_head_shift(folder / "prepareo_DS3_SCR.nc", points)
     overrides = {"spectrum.range": [0, 8], "excitons.count": 0, "kernel.head_shift": head_shift}
@@ -57,7 +56,8 @@ def compare(options: argparse.Namespace, points: int) -> Iterator[tuple[str | fl
     spectra = np.loadtxt(folder / "bseo_EXC_MDF")[:, 8::2].T  # the first three are along the reciprocal vectors
     for tolerance in (0.0025, 0.005):
         runs = [run(options, input_file, overrides | {"isdf.tolerance": tolerance}) for _ in range(3)]
-        result, ours = runs[0][0], median(seconds for _, seconds in runs)
+        result = runs[0][0]
+        ours = median(seconds for _, seconds in runs)
         pairs = [(eps.imag, eps2) for eps, eps2 in zip(result.dielectric.values(), spectra, strict=True)]
         shifts = 1000 * np.abs(np.concatenate([peaks(result.energy, a) - peaks(result.energy, b) for a, b in pairs]))
         apart = 100 * max(distance(*pair) for pair in pairs)

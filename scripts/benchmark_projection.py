@@ -25,8 +25,9 @@ from support.projection import LOADS, RANKS_PER_HOST, Model, Run
 from parbse.crystal.symmetry import Symmetry
 
 STEPS = 150  # of each Lanczos chain in the projected run
-FEW_STEPS, ROUGH = 8, 0.1  # of Lanczos, and the residual of excitons in eV: enough to measure a rate
-CHECKS = ((2, 2), (8, 4), (32, 8))  # ranks, and ranks in a crew
+FEW_STEPS = 8  # of Lanczos: enough to measure a rate
+ROUGH = 0.1  # the residual of excitons, in eV
+CHECKS = ((2, 2), (8, 4), (32, 8))  # ranks, and ranks in a shared-memory group
 PROJECTED = (64, 256, 1024, 4096)
 
 
@@ -78,7 +79,8 @@ CASES = {
 
 
 def measured(options: argparse.Namespace, name: str, symmetric: bool, trial: Trial) -> tuple[Run, dict[str, Any]]:
-    case, kept = CASES[name], options.output / f"projection_{name}_{symmetric}_{'_'.join(map(str, trial))}.json"
+    case = CASES[name]
+    kept = options.output / f"projection_{name}_{symmetric}_{'_'.join(map(str, trial))}.json"
     if not kept.exists():
         points = {kind: round(trial.share * count) for kind, count in case.points.items()}
         tables = tomllib.loads(case.input(options.output.absolute(), trial.side).read_text())
@@ -98,7 +100,7 @@ def measured(options: argparse.Namespace, name: str, symmetric: bool, trial: Tri
 
 
 def checks(options: argparse.Namespace, name: str, symmetric: bool, model: Model) -> Iterator[tuple[Any, ...]]:
-    """The ranks meet between the stages, so a stage takes as long as its own busiest rank."""
+    """Compare the model with measured runs, in which a stage takes as long as its own busiest rank."""
     for ranks, shared in CHECKS[1:2] if symmetric else CHECKS:
         plan, summary = measured(options, name, symmetric, Trial(CASES[name].checked, ranks, shared))
         found = [sum(map(max, summary[quantity].values())) for quantity in LOADS]
@@ -111,7 +113,7 @@ def checks(options: argparse.Namespace, name: str, symmetric: bool, model: Model
 def projected(
     options: argparse.Namespace, name: str, symmetric: bool, model: Model
 ) -> tuple[list[Any], dict[str, float]]:
-    """A row of efficiencies, and the stages on 1,024 ranks."""
+    """Return a row of efficiencies, and the stages on 1,024 ranks."""
     plan, summary = measured(options, name, symmetric, CASES[name].fitted[0])
     plan = replace(
         plan, side=CASES[name].target, products=plan.products | {"spectrum": STEPS * len(summary["lanczos_steps"])}

@@ -36,10 +36,8 @@ def exported(options: argparse.Namespace) -> Path:
 
 
 def rows(options: argparse.Namespace) -> Iterator[tuple[Any, ...]]:
-    release, steps = (
-        exported(options),
-        {"spectrum.directions": ["x"], "spectrum.lanczos_steps": 50, "excitons.count": 0},
-    )
+    release = exported(options)
+    steps = {"spectrum.directions": ["x"], "spectrum.lanczos_steps": 50, "excitons.count": 0}
     for source in (release, ROOT):  # warms the caches
         run(options, DIAMOND.with_name("model1d.toml"), {"isdf.precision": "single"}, source=source)
     cases: dict[str, tuple[Path, dict[str, Any], dict[str, Any]]] = {

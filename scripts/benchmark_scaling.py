@@ -47,7 +47,7 @@ def cube(side: int) -> Shape:
 
 
 def summary(options: argparse.Namespace, shape: Shape, ranks: int) -> dict[str, Any]:
-    """Set-up is all before the spectrum, the error estimate included. Series share the runs they have in common."""
+    """Return a run's summary, which series share. Its set-up is all before the spectrum, the estimate included."""
     if (shape, ranks) not in DONE:
         found = run(options, write_synthetic(options.output, shape), OVERRIDES, ranks)[0].summary
         DONE[shape, ranks] = found | {"setup": found["total_seconds"] - found["seconds"]["spectrum"]}
@@ -79,7 +79,7 @@ def kpoints(options: argparse.Namespace) -> Records:
 
 
 def awkward(options: argparse.Namespace) -> Records:
-    """In this process, to spare the error estimate of a whole run."""
+    """Time the product on awkward grids in this process, which spares the error estimate of a whole run."""
 
     def seconds(shape: Shape) -> float:
         comm = Communicator()
@@ -110,7 +110,8 @@ def memory(options: argparse.Namespace) -> Records:
 
 def plot(name: str, records: Records, options: argparse.Namespace) -> None:
     along = "k-points" if name == "kpoints" else "ranks"
-    x, slope = np.array([record[along] for record in records]), {"strong": -1, "weak": 0, "kpoints": 1}[name]
+    x = np.array([record[along] for record in records])
+    slope = {"strong": -1, "weak": 0, "kpoints": 1}[name]
     figure = Figure(figsize=(9, 3), layout="constrained")
     for axes, key in zip(figure.subplots(1, 3), HEADER[3:], strict=True):
         y = [record[key] for record in records]

@@ -32,7 +32,7 @@ def main() -> None:
     folder = options.output / "screening"
 
     def seconds(side: int, ranks: int = 1, **overrides: Any) -> float:
-        """Of the whole stage, with its reading of orbitals and the writing of screening.h5. The best of three."""
+        """Return the best of three times of the whole stage, with reading orbitals and writing screening.h5."""
         abinit(folder, f"k{side}", f"{BANDS}{CRYSTAL}ngkpt 3*{side}\n")
         path = folder / f"k{side}.toml"
         path.write_text(INPUT.format(side, [f"k{side}o_DS3_{axis}_EVK.nc" for axis in (1, 2, 3)]))
@@ -42,7 +42,8 @@ def main() -> None:
         return min(summary["seconds"]["screening"] + summary["seconds"]["checkpoint"] for summary in summaries)
 
     ours = {side: seconds(side) for side in (6, 8, 12)}
-    two, fewer = seconds(8, ranks=2), seconds(12, grid=[6, 6, 6])
+    two = seconds(8, ranks=2)
+    fewer = seconds(12, grid=[6, 6, 6])
     theirs = abinit(folder, "abinit", f"{SCREENING.format(8)}{CRYSTAL}ngkpt 3*8\n", again=True)
     assert re.search(r"npweps +59\b", (folder / "abinit.log").read_text())
     rows = [

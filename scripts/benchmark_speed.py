@@ -22,7 +22,11 @@ def main() -> None:
     def one_rank(_: int = 0) -> float:
         return run(options, DIAMOND, short)[0].summary["matvec_seconds"]
 
-    paper, serial, side_by_side, parallel, whole = [], [], [], [], []
+    paper = []
+    serial = []
+    side_by_side = []
+    parallel = []
+    whole = []
     for _ in range(ROUNDS):
         paper.append(transforms.seconds(70 * 220))
         serial.append(one_rank())

@@ -40,7 +40,7 @@ class ZErrors:
         return [self._fitters[key].fit(count).z_error for count in counts]
 
     def points(self, error: float) -> dict[str, int]:
-        """The fewest that reach a Z error, as overrides."""
+        """Return the fewest points that meet a Z error, as overrides."""
         return {
             f"isdf.points.{key}": next(n for n in range(1, 512) if fitter.fit(n).z_error <= error)
             for key, fitter in self._fitters.items()
@@ -65,7 +65,7 @@ def error_rows(
 
 
 def timing_row(result: parbse.Result) -> tuple[int, float, float, float]:
-    """The paper's set-up is the fit and the kernels. The whole also has the model's orbitals and the error estimate."""
+    """Return a row of times. The paper's set-up is the fit and the kernels, without orbitals and the estimate."""
     seconds = result.summary["seconds"]
     kernels = seconds["fit"] + seconds["assembly"] + seconds["orbitals"]
     whole = result.summary["total_seconds"] - seconds["spectrum"]
@@ -81,17 +81,22 @@ def draw_times(axes: Axes, records: list[dict[str, Any]]) -> None:
 
 
 def draw_model(potentials: Axes, bands: Axes, comm: Communicator) -> None:
-    model, r = Model1D(), np.linspace(-6, 6, 1201)
-    (a, b), (a0, b0) = model.modulations(r), model.modulations(np.zeros(1))
+    model = Model1D()
+    r = np.linspace(-6, 6, 1201)
+    a, b = model.modulations(r)
+    a0, b0 = model.modulations(np.zeros(1))
     potentials.semilogy(r, model.bare(r), label="V(r, 0)")
     potentials.semilogy(r, (a * b0 + b * a0) / 2 * model.damped(r), label="W(r, 0)")
     potentials.set(xlabel="r (bohr)", ylabel="Ha")
 
     overrides = {"source.kpoints": 128, "excitons.count": 1}
-    system, result = prepare(read_input(MODEL, overrides), comm)[1], parbse.run(MODEL, overrides=overrides, quiet=True)
+    system = prepare(read_input(MODEL, overrides), comm)[1]
+    result = parbse.run(MODEL, overrides=overrides, quiet=True)
     assert result.excitons.x is not None
-    weight_kvc, k = np.abs(result.excitons.x[0]) ** 2, (system.grid.points[:, 0] + 0.5) % 1 - 0.5
-    weight_kn, order = np.hstack([weight_kvc.sum(axis=2), weight_kvc.sum(axis=1)]), np.argsort(k)
+    weight_kvc = np.abs(result.excitons.x[0]) ** 2
+    k = (system.grid.points[:, 0] + 0.5) % 1 - 0.5
+    weight_kn = np.hstack([weight_kvc.sum(axis=2), weight_kvc.sum(axis=1)])
+    order = np.argsort(k)
     bands.plot(k[order], system.energies_kn[order], "k", linewidth=0.7)
     sizes = 250 * weight_kn / weight_kn.max()
     bands.scatter(
@@ -116,7 +121,8 @@ def one_dimension(options: argparse.Namespace, comm: Communicator) -> dict[str, 
     tight = {"excitons.count": 1, "excitons.residual": 1e-4, "spectrum.tolerance": 1e-7}
     converged = run(options, MODEL, tight | PAPERS_CHOICE | {f"isdf.points.{key}": 40 for key in KINDS})[0]
     accuracies = table(ERRORS, error_rows(options, MODEL, z, [1e-1, 1e-2, 1e-3, 1e-4, 1e-5], tight, converged))
-    levels, first = [record["Z error"] for record in accuracies], 1000 * converged.excitons.energy[0]
+    levels = [record["Z error"] for record in accuracies]
+    first = 1000 * converged.excitons.energy[0]
     accuracy.loglog(levels, [record["spectrum"] for record in accuracies], "o-", label="spectrum")
     accuracy.loglog(levels, [record[ERRORS[2]] / first for record in accuracies], "o-", label="first eigenvalue")
     accuracy.set(xlabel="Z error", ylabel="relative error")
@@ -156,7 +162,8 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--measured", type=Path, help="diamond's measured optical constants, to draw under ours")
     arguments.add_argument("--only", choices=("1d", "diamond"))
-    options, comm = arguments.parse_args(), Communicator()
+    options = arguments.parse_args()
+    comm = Communicator()
     options.output.mkdir(parents=True, exist_ok=True)
     for name, part in (("1d", one_dimension), ("diamond", diamond)):
         if options.only in (None, name):

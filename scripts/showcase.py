@@ -51,7 +51,8 @@ def folder_of(name: str) -> Path:
 
 
 def calculate(options: argparse.Namespace, work: Path, side: int, changes: dict[str, str]) -> parbse.Result:
-    case, folder = SHOWCASES[options.name], folder_of(options.name)
+    case = SHOWCASES[options.name]
+    folder = folder_of(options.name)
     text = (folder / "pw.in").read_text()
     for old, new in changes.items():
         text = text.replace(old, new)
@@ -64,14 +65,15 @@ def calculate(options: argparse.Namespace, work: Path, side: int, changes: dict[
 
 
 def peak(energy: np.ndarray, values: np.ndarray, window: tuple[float, float]) -> tuple[float, float]:
-    """The highest maximum in the window; NaN if the curve only has a shoulder there."""
+    """Return the highest maximum in the window, or NaN if the curve only has a shoulder there."""
     maxima = [i for i in find_peaks(values)[0] if window[0] <= energy[i] <= window[1]]
     best = max(maxima, key=values.__getitem__, default=None)
     return (np.nan, np.nan) if best is None else (energy[best], values[best])
 
 
 def describe(name: str, label: str, result: parbse.Result, finest: parbse.Result) -> dict[str, Any]:
-    case, summary = SHOWCASES[name], result.summary
+    case = SHOWCASES[name]
+    summary = result.summary
     quantity = "absorbance" if case.sheet else "eps2"
     values, free, best = (
         next(iter(plots.curves(run, quantity, independent).values()))
@@ -103,7 +105,8 @@ def main() -> None:
     arguments.add_argument("--ranks", type=int, default=min(16, os.cpu_count() or 1))
     arguments.add_argument("--measured", type=Path, help="optical constants, for a second plot in --output")
     options = arguments.parse_args()
-    case, folder = SHOWCASES[options.name], folder_of(options.name)
+    case = SHOWCASES[options.name]
+    folder = folder_of(options.name)
     suffix = options.name.removeprefix(folder.name)
     sides = options.sides or case.sides
 

@@ -24,8 +24,10 @@ from parbse.sources.tables import read_measured
 from parbse.units import BOHR
 
 FOLDER = ROOT / "examples" / "mos2"
-WORK, INPUT = FOLDER / "work", FOLDER / "input.toml"
-FINEST, COARSER = 120, (30, 42, 60, 90)
+WORK = FOLDER / "work"
+INPUT = FOLDER / "input.toml"
+FINEST = 120
+COARSER = (30, 42, 60, 90)
 FEW = {"excitons.count": 8}  # up to B
 CHECKED = 42  # the grid on which each of these is tried
 CHECKS: dict[str, dict[str, Any]] = {
@@ -53,16 +55,19 @@ def calculate(options: argparse.Namespace, side: int, overrides: dict[str, Any],
 
 
 def levels(result: parbse.Result) -> Iterator[dict[str, Any]]:
-    """A has its hole in the top valence band, and B in the next. Only s states have weight at K itself."""
-    excitons, seen = result.excitons, list[tuple[str, bool]]()
+    """Find the levels. A has its hole in the top valence band, and B in the next. Only s states have weight at K."""
+    excitons = result.excitons
+    seen = list[tuple[str, bool]]()
     assert excitons.x is not None and excitons.singlet is not None
     valleys_k = np.abs((3 * result.kpoints + 0.5) % 1 - 0.5).max(axis=1) < 1e-6
     valleys_k &= np.abs(result.kpoints).max(axis=1) > 1e-6
     starts = 1 + np.flatnonzero(np.diff(excitons.energy) > SAME_LEVEL)
     for level in np.split(np.arange(len(excitons.energy)), starts):
         weight_kv = np.sum(np.abs(excitons.x[level]) ** 2, axis=(0, 3))
-        series, weight_k = "BA"[int(weight_kv[:, -1].sum() > weight_kv[:, -2].sum())], weight_kv.sum(axis=1)
-        singlet, is_s = excitons.singlet[level].mean(), weight_k[valleys_k].max() > 0.2 * weight_k.max()
+        series = "BA"[int(weight_kv[:, -1].sum() > weight_kv[:, -2].sum())]
+        weight_k = weight_kv.sum(axis=1)
+        singlet = excitons.singlet[level].mean()
+        is_s = weight_k[valleys_k].max() > 0.2 * weight_k.max()
         seen += [(series, is_s)] * len(level)
         count = seen.count((series, is_s))  # a shell has two valleys and two spins of the electron, and p two senses
         name = f"{(count + 3) // 4}s" if is_s else "2p" if count <= 8 else "above 2p"
@@ -111,7 +116,8 @@ def main() -> None:
     options = arguments.parse_args()
     coarse_run(options.data)
 
-    finest, output = calculate(options, FINEST, {}), WORK / f"k{FINEST}.out"
+    finest = calculate(options, FINEST, {})
+    output = WORK / f"k{FINEST}.out"
     publish(FOLDER / "levels.csv", rows := list(levels(finest)))
     plots.save(plots.spectrum_figure({"": finest}), FOLDER / "spectra.png")
     bright = 1 + np.argmax(finest.excitons.strength[: rows[0]["states"] + 3, 0])

@@ -1,4 +1,4 @@
-"""The tables on made k-grids in docs/validation.md. All but the first need Quantum ESPRESSO.
+"""The tables on interpolated k-grids in docs/validation.md. All but the first need Quantum ESPRESSO.
 
 hydrogen     two parabolic bands on a patch           epsilon      silicon's ε∞ against ph.x (needs --data)
 corrections  PBE less LDA, from 6³ to 18³             gan          GaN's exciton on a patch (needs --data)
@@ -52,7 +52,7 @@ def bands_of(case: Any, comm: Communicator | None = None, /, **keys: Any) -> Dis
 
 
 def other_run(options: argparse.Namespace, material: Material) -> Any:
-    """With four empty bands and no more, as the made k-points have."""
+    """Run pw.x on another grid, with four empty bands and no more, as the interpolation has."""
     occupied = bands_of(case_of(options, material)).window.occupied
     case = case_of(options, material, OTHER_GRIDS[material], occupied + 4)
     case["source"]["buffer_bands"] = 0
@@ -63,19 +63,23 @@ def bands(options: argparse.Namespace) -> Any:
     def rows() -> Rows:
         window = {"bands__valence": 4, "bands__conduction": 4}
         for material, grid in OTHER_GRIDS.items():
-            truth, comm = bands_of(other := other_run(options, material), **window), Communicator()
-            made = bands_of(case_of(options, material), comm, **window, kpoints__grid=sides(grid))
+            truth = bands_of(other := other_run(options, material), **window)
+            comm = Communicator()
+            interpolated = bands_of(case_of(options, material), comm, **window, kpoints__grid=sides(grid))
             with comm.monitor.stage("bands"):
-                made.orbitals.dipoles(comm)
-            states, costs = made.problem.states, comm.monitor.costs
+                interpolated.orbitals.dipoles(comm)
+            states = interpolated.problem.states
+            costs = comm.monitor.costs
             assert isinstance(states, InterpolatedStates)
             ours = costs["bands"].seconds / len(states.kpoints)
             theirs = qe.seconds(Path(other["source"]["directory"])) / len(truth.problem.states.kpoints)
             errors = (
-                1000 * HARTREE * np.array([np.abs(made.energies_kn - truth.energies_kn).max(), states.energy_error])
+                1000
+                * HARTREE
+                * np.array([np.abs(interpolated.energies_kn - truth.energies_kn).max(), states.energy_error])
             )
             sizes = len(states.functions_mag), costs["basis"].seconds
-            yield material.name, str(made.grid), *errors, *sizes, 1000 * ours, 1000 * theirs, theirs / ours
+            yield material.name, str(interpolated.grid), *errors, *sizes, 1000 * ours, 1000 * theirs, theirs / ours
 
     header = ("crystal", "grid", "error (meV)", "reported (meV)", "basis", "its time (s)")
     return table((*header, "a k-point (ms)", "pw.x (ms)", "times faster"), rows())
@@ -84,13 +88,14 @@ def bands(options: argparse.Namespace) -> Any:
 def excitons(options: argparse.Namespace) -> Any:
     def rows() -> Rows:
         for material, grid in ((SILICON, "12 12 12"), (MOS2, OTHER_GRIDS[MOS2])):
-            output, fine = options.output / "grids" / material.name / "made.out", {"isdf.tolerance": 0.002}
-            made = parbse.run(
+            output = options.output / "grids" / material.name / "made.out"
+            fine = {"isdf.tolerance": 0.002}
+            interpolated = parbse.run(
                 case_of(options, material), output, overrides=fine | {"kpoints.grid": sides(grid)}, quiet=True
             )
             case = other_run(options, material) if material is MOS2 else case_of(options, material, grid, 12)
             truth = parbse.run(case, overrides=fine | {"source.screening": output}, quiet=True)
-            yield material.name, grid.replace(" ", "x"), *errors(made, truth)
+            yield material.name, grid.replace(" ", "x"), *errors(interpolated, truth)
 
     return table(("crystal", "grid", "ten lowest excitons (meV)", "eps2 (%)"), rows())
 
@@ -100,14 +105,16 @@ def epsilon(options: argparse.Namespace) -> Any:
         overrides = {"kpoints.grid": [side] * 3, "excitons.count": 0, "spectrum.lanczos_steps": 1}
         return parbse.run(case_of(options, SILICON), overrides=overrides, quiet=True).summary["dielectric_tensor"][0][0]
 
-    own, made = ours(6), ours(8)
+    own = ours(6)
+    interpolated = ours(8)
     fine = qe.pw(options.output / "grids" / SILICON.name, "fine", SILICON.structure, "16 16 16 0 0 0")
-    row = [f"{value:.3f}" for value in (own, made, qe.phonon_tensor(fine, local_fields=True)[0, 0])]
-    return table(("ε∞ on the run's own 6³", "on any made grid", "ph.x on 16³"), [row])
+    row = [f"{value:.3f}" for value in (own, interpolated, qe.phonon_tensor(fine, local_fields=True)[0, 0])]
+    return table(("ε∞ on the run's own 6³", "on any interpolated grid", "ph.x on 16³"), [row])
 
 
 def corrections(options: argparse.Namespace) -> Any:
-    folder, cases = options.output / "grids" / "functionals", {}
+    folder = options.output / "grids" / "functionals"
+    cases = {}
     for name in ("PZ", "PBE"):
         functional = f"input_dft = '{name}'"
         density = qe.pw(folder, name, replace(qe.SILICON, cutoff=24), "6 6 6 0 0 0", system=functional)
@@ -115,7 +122,8 @@ def corrections(options: argparse.Namespace) -> Any:
             grid = f"{side} {side} {side} 0 0 0"
             run = qe.pw(folder, f"{name}{side}", replace(qe.SILICON, cutoff=24), grid, 14, functional, density=density)
             cases[name, side] = {"source": {"kind": "qe", "directory": run}, "bands": {"valence": 4, "conduction": 4}}
-    states, path = bands_of(cases["PBE", 6]).problem.states, folder / "pbe.csv"
+    states = bands_of(cases["PBE", 6]).problem.states
+    path = folder / "pbe.csv"
     rows = [(*states.kpoints[k], n + 1, energy) for (k, n), energy in np.ndenumerate(states.energies_kn[:, :12])]
     np.savetxt(path, rows, "%.10g", ",", header="k1,k2,k3,band,energy_Ha", comments="")
     truth_kn = bands_of(cases["PBE", 18]).energies_kn - bands_of(cases["PZ", 18]).energies_kn
@@ -126,7 +134,7 @@ def corrections(options: argparse.Namespace) -> Any:
         return name, *(1000 * HARTREE * np.array([rms, truth_kn.std(), np.ptp(truth_kn)])), 100 * rms / truth_kn.std()
 
     header = ("orbitals on 18³", "rms error (meV)", "the corrections' standard deviation (meV)", "their range (meV)")
-    both = [row("pw.x's", cases["PZ", 18]), row("made", cases["PZ", 6], kpoints__grid=[18] * 3)]
+    both = [row("pw.x's", cases["PZ", 18]), row("interpolated", cases["PZ", 6], kpoints__grid=[18] * 3)]
     return table((*header, "error / deviation (%)"), both)
 
 
@@ -134,7 +142,8 @@ def hydrogen(options: argparse.Namespace) -> Any:
     options.output.mkdir(parents=True, exist_ok=True)
     result = parbse.run(hydrogenic(options.output / "hydrogenic.h5", 225, 6.2), quiet=True)
     assert result.excitons.x is not None
-    binding, at_centre = result.excitons.binding_energy, np.abs(result.excitons.x[:, 0, 0, 0])
+    binding = result.excitons.binding_energy
+    at_centre = np.abs(result.excitons.x[:, 0, 0, 0])
     states = {"1s": (0, 1), "2s": (1 + int(at_centre[1:].argmax()), 4), "2p": (1 + int(at_centre[1:].argmin()), 4)}
     rows = [
         (name, 1000 * binding[s], 1000 * RYDBERG / n, 100 * (binding[s] * n / RYDBERG - 1))
@@ -144,7 +153,7 @@ def hydrogen(options: argparse.Namespace) -> Any:
 
 
 def converged(options: argparse.Namespace, case: Any, output: Path, *flags: str) -> list[tuple[Any, parbse.Result]]:
-    """The rows of `parbse converge`, with their results."""
+    """Return the rows of `parbse converge`, with their results."""
     path = write_input(output.with_suffix(".toml"), case)
     with open(output.with_suffix(".log"), "w") as log:
         subprocess.run(
@@ -160,13 +169,12 @@ def gan(options: argparse.Namespace) -> Any:
         "kpoints": {"grid": [72, 72, 48], "patch": patch},
         "excitons": {"count": 2, "residual": 0.001},
     }
-    case["isdf"], output, began = (
-        {"tolerance": 0.001},
-        options.output / "grids" / "GaN" / "patch.out",
-        time.perf_counter(),
-    )
+    case["isdf"] = {"tolerance": 0.001}
+    output = options.output / "grids" / "GaN" / "patch.out"
+    began = time.perf_counter()
     series = converged(options, case, output, "--tolerance=2meV", "--fresh")
-    seconds, (last, result) = time.perf_counter() - began, series[-1]
+    seconds = time.perf_counter() - began
+    last, result = series[-1]
     wider = {"kpoints.grid": series[1][1].summary["grid"], "kpoints.patch.radius": f"{1.3 * GAN_RADIUS} 1/bohr"}
     wide = parbse.run(case, output, overrides=wider, quiet=True)
 
@@ -192,7 +200,7 @@ def gan(options: argparse.Namespace) -> Any:
     limit = f"{1000 * last['limit_eV']:.1f} ± {1000 * last['limit_error_eV']:.1f}"
     header = ("limit (meV)", "seconds", "μ, across and along c", "ε∞", "Wannier-Mott (meV)")
     return (
-        table(("grid", "radius (1/bohr)", "k-points", "binding (meV)", "said to be lost at the rim (meV)"), rows),
+        table(("grid", "radius (1/bohr)", "k-points", "binding (meV)", "said to be lost at the boundary (meV)"), rows),
         table(header, [(limit, seconds, str(masses.round(3)), str(constants.round(2)), 1000 * rydberg)]),
     )
 

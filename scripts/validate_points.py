@@ -75,11 +75,12 @@ def shifted_cases(options: argparse.Namespace) -> dict[str, Input]:
     return cases
 
 
-def made_cases(options: argparse.Namespace, grids: dict[materials.Material, list[int]]) -> dict[str, Any]:
-    """With the screening of the dense run, so that it is computed once."""
+def interpolated_cases(options: argparse.Namespace, grids: dict[materials.Material, list[int]]) -> dict[str, Any]:
+    """Yield the interpolated cases. They take the screening of the dense run, so that it is computed once."""
     cases = {}
     for material, grid in grids.items():
-        case, small = material.input(material.run(options.output / "grids", options.data)), THROUGH_GAMMA[material]
+        case = material.input(material.run(options.output / "grids", options.data))
+        small = THROUGH_GAMMA[material]
         dense(options, name := f"{material.name} {'x'.join(map(str, small))}", case | {"kpoints": {"grid": small}})
         case["source"] = case["source"] | {"screening": options.output / f"dense_{name}"}
         cases[f"{material.name} {'x'.join(map(str, grid))}"] = case | {"kpoints": {"grid": grid}}
@@ -87,7 +88,7 @@ def made_cases(options: argparse.Namespace, grids: dict[materials.Material, list
 
 
 def dense(options: argparse.Namespace, name: str, case: Input) -> parbse.Result:
-    """Kept in the output folder, since several tables need it."""
+    """Return the dense result, which is kept in the output folder since several tables need it."""
     if ((folder := options.output / f"dense_{name}") / "result.h5").exists():
         return parbse.load(folder)
     return parbse.run(case, folder, overrides={"isdf.method": "none", "excitons.residual": 1e-4}, quiet=True)
@@ -98,8 +99,8 @@ def as_reference(case: Input, result: parbse.Result) -> Reference:
 
 
 def with_truth(options: argparse.Namespace) -> Iterator[tuple[str, Reference]]:
-    """Two cells are too large for the dense matrix, and have a result with many points instead."""
-    cases = shifted_cases(options) | made_cases(options, THROUGH_GAMMA)
+    """Pair each case with its dense result, or for the two largest cells with one that has many points."""
+    cases = shifted_cases(options) | interpolated_cases(options, THROUGH_GAMMA)
     for name in (name for name in (*cases, "rutile", "mos2") if name in (options.only or [name])):
         if name in cases:
             truth = as_reference(cases[name], dense(options, name, cases[name]))
@@ -109,7 +110,7 @@ def with_truth(options: argparse.Namespace) -> Iterator[tuple[str, Reference]]:
 
 
 def peak_error(result: parbse.Result, truth: Reference) -> float:
-    """The largest shift in meV of the highest maximum of eps2 in any direction."""
+    """Return the largest shift in meV of the highest maximum of eps2 in any direction."""
     shifts = []
     for label, eps2 in truth.eps2.items():
         if len(true := peaks(result.energy, eps2)):
@@ -143,7 +144,7 @@ def pair_count(result: parbse.Result) -> int:
 
 
 def fewest(chosen: parbse.Result, truth: Reference) -> tuple[int, int]:
-    """For the excitons and the main peak, and for the excitons alone. A fit counts only if all larger ones do too."""
+    """Find the fewest points for the excitons with and without the main peak. All larger fits must pass too."""
     failed: tuple[list[tuple[float, float]], ...] = ([], [])
     best = [pair_count(chosen)] * 2
     for factors in itertools.product(FACTORS, repeat=2):
@@ -175,7 +176,7 @@ def pairs(options: argparse.Namespace) -> Any:
 
 def subgrid(options: argparse.Namespace) -> Any:
     def rows() -> Rows:
-        for name, case in made_cases(options, FINE).items():
+        for name, case in interpolated_cases(options, FINE).items():
             result = solve(case)
             many = solve(case, isdf__points={kind: 3 * count for kind, count in result.summary["points"].items()})
             estimate = 1000 * result.summary["error_estimate_eV"]

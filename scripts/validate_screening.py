@@ -82,7 +82,8 @@ def cubic(options: argparse.Namespace) -> Any:
 
 def anisotropic(options: argparse.Namespace) -> Any:
     def row(name: str, case: Anisotropic) -> list[Any]:
-        folder, bands = options.output / "".join(filter(str.isalnum, ascii(name))), 3 * case.occupied + 8
+        folder = options.output / "".join(filter(str.isalnum, ascii(name)))
+        bands = 3 * case.occupied + 8
         text = (
             f"ndtset 8  ngkpt {case.fine}  nband {bands}  ecuteps 2  {STATIC}"
             f"tolvrs1 1e-8  prtwf1 0  nband1 {case.occupied + 1}  ngkpt1 {case.coarse}\n"
@@ -94,7 +95,8 @@ def anisotropic(options: argparse.Namespace) -> Any:
         for i, approach in zip((6, 7, 8), ("1e-5 0 0", "0 1e-5 0", "0 0 1e-5"), strict=True):
             text += f"optdriver{i} 3  getwfk{i} 4  nqptdm{i} 1  qptdm{i} 0 0 0  gw_nqlwl{i} 1  gw_qlwl{i} {approach}\n"
         abinit(folder, "run", text + case.text)
-        problem, found = read_abinit(folder / "runo_DS5_WFK.nc", [], None), _table(folder / "runo_DS3_SCR.nc")
+        problem = read_abinit(folder / "runo_DS5_WFK.nc", [], None)
+        found = _table(folder / "runo_DS3_SCR.nc")
         limit = table_limit(TableGrid(found, found.coulomb), False, lambda: dipole_polarisability(problem))
         axes = problem.lattice.reciprocal / problem.lattice.length(np.eye(3))[:, None]
         assert limit.tensor is not None

@@ -39,7 +39,8 @@ def test_tiles_cover_every_pair_once(rows, columns, ranks):
 
 @pytest.mark.parametrize(("tile_count", "slabs"), [(1, 1), (1, 7), (3, 2), (16, 64), (5, 300)])
 def test_every_column_is_convolved_by_one_fft_group(tile_count, slabs):
-    layout, covered = Layout(100, 37, 2, 1000, tile_count, slabs, 10), np.zeros((13, 19))
+    layout = Layout(100, 37, 2, 1000, tile_count, slabs, 10)
+    covered = np.zeros((13, 19))
     for tile in range(tile_count):
         for blocks, columns in layout.fft_columns(tile):
             np.add.at(covered, (blocks, columns), 1)
@@ -50,7 +51,8 @@ def test_every_column_is_convolved_by_one_fft_group(tile_count, slabs):
 @pytest.mark.slow
 def test_the_loads_behind_the_projection(tmp_path, ranks, shared):
     settings = ["--set=isdf.points={vv=20,cc=48,vc=32}", "--set=spectrum.lanczos_steps=2", "--set=excitons.count=0"]
-    case, settings = write_synthetic(tmp_path, (4, 4, 4)), [*settings, "--set=isdf.symmetry=false"]
+    case = write_synthetic(tmp_path, (4, 4, 4))
+    settings = [*settings, "--set=isdf.symmetry=false"]
     assert (
         command("run", case, "-o", tmp_path, *settings, ranks=ranks, env={"PARBSE_GROUP_SIZE": str(shared)}).returncode
         == 0

@@ -85,12 +85,10 @@ def test_parts_of_a_stored_grid_are_taken_until_the_tolerance_is_met(data, tmp_p
 
 
 @pytest.mark.slow
-def test_made_grids_share_the_screening_and_resume(data, tmp_path):
+def test_interpolated_grids_share_the_screening_and_resume(data, tmp_path):
     case = qe_case(data, "plain") | {"kpoints": {"tolerance": 0.05}, "isdf": {"points": {"vv": 8, "cc": 8, "vc": 8}}}
-    path, output = (
-        write_input(tmp_path / "si.toml", case | {"excitons": {"count": 1, "residual": 1e-4}}),
-        tmp_path / "si.out",
-    )
+    path = write_input(tmp_path / "si.toml", case | {"excitons": {"count": 1, "residual": 1e-4}})
+    output = tmp_path / "si.out"
     first = command("converge", path, "--largest", 6, ranks=2, cwd=tmp_path)
     assert "NOT CONVERGED on 6x6x6" in first.stdout, first.stderr
     assert "set isdf.tolerance = 0.005 or less" in first.stdout

@@ -125,9 +125,11 @@ def test_a_coarse_table_is_exact_at_its_points_and_keeps_levels_together(data, t
 def test_corrections_follow_bands_through_a_crossing(tmp_path):
     """Two empty bands of different orbitals, with equal kinetic energy and equal mean, cross between coarse points."""
     k = np.arange(16) / 16
-    first_k, second_k = 0.3 + 0.05 * np.cos(2 * np.pi * k + 0.3), 0.3 - 0.05 * np.cos(2 * np.pi * k + 0.3)
+    first_k = 0.3 + 0.05 * np.cos(2 * np.pi * k + 0.3)
+    second_k = 0.3 - 0.05 * np.cos(2 * np.pi * k + 0.3)
     energies_kn = np.column_stack([0 * k, first_k, second_k])
-    order_kn, kpoints = np.argsort(energies_kn), np.outer(k - np.rint(k), [1, 0, 0])
+    order_kn = np.argsort(energies_kn)
+    kpoints = np.outer(k - np.rint(k), [1, 0, 0])
     waves = [(0, 0, 0), (0, 1, 0), (0, -1, 0), (0, 0, 1), (0, 0, -1)]
     orbitals_ng = np.array([[2**0.5, 0, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 0, 1, 1]], complex) / 2**0.5
     orbitals = {"grid": (16, 1, 1), "kpoints": kpoints, "energies": np.sort(energies_kn), "occupied": 1}

@@ -35,7 +35,8 @@ def test_both_blocks_match_the_dense_matrix(request, crystal, bands):
     case = request.getfixturevalue(crystal)
     overrides = {"bands__valence": bands[0], "bands__conduction": bands[1], "kernel__coupling": True}
     a, b = dense_matrices(case, **overrides)
-    whole, x = np.block([[a, b], [-b.conj(), -a.conj()]]), random_vector(2 * len(a))
+    whole = np.block([[a, b], [-b.conj(), -a.conj()]])
+    x = random_vector(2 * len(a))
     fitted = operator(case, **overrides, isdf__points={"vv": 125, "cc": 123, "vc": 127})
     kernel = whole - np.diag(np.diagonal(whole))
     assert np.linalg.norm(fitted @ x - whole @ x) < 0.01 * np.linalg.norm(kernel @ x)
@@ -46,7 +47,8 @@ def test_both_blocks_match_the_dense_matrix(request, crystal, bands):
 @pytest.mark.parametrize("crystal", ["gaas", "tiny"])
 def test_it_is_hermitian_even_with_a_poor_fit(request, crystal, precision, rounding):
     a = operator(request.getfixturevalue(crystal), isdf__points={"vv": 9, "cc": 13, "vc": 5}, isdf__precision=precision)
-    x, y = random_vector(a.shape[0], 1), random_vector(a.shape[0], 2)
+    x = random_vector(a.shape[0], 1)
+    y = random_vector(a.shape[0], 2)
     assert abs(np.vdot(x, a @ y) - np.vdot(a @ x, y)) < rounding * np.linalg.norm(x) * np.linalg.norm(a @ y)
 
 
@@ -57,13 +59,13 @@ def test_scipy_finds_the_same_excitons(gaas):
 
 def convolved(grid, hartley_qp, values_kl, mirror, fft_group_size):
     """As that many ranks would do it together."""
-    dtype, fft_group_size = np.dtype(complex), min(fft_group_size, largest_fft_group(grid))
+    dtype = np.dtype(complex)
+    fft_group_size = min(fft_group_size, largest_fft_group(grid))
     transforms = [whole_transform(grid, dtype, mirror, fft_rank, fft_group_size) for fft_rank in range(fft_group_size)]
-    point_k, values_ukl = np.argsort(transforms[0].position_k), aligned_zeros((1, grid.size, 8), dtype)
-    tables, values_ukl[0] = (
-        [each.to_lattice(hartley_qp[None, point_k].copy()) for each in transforms],
-        values_kl[point_k],
-    )
+    point_k = np.argsort(transforms[0].position_k)
+    values_ukl = aligned_zeros((1, grid.size, 8), dtype)
+    tables = [each.to_lattice(hartley_qp[None, point_k].copy()) for each in transforms]
+    values_ukl[0] = values_kl[point_k]
     for stage in range(transforms[0].stages):
         for transform, table_uqp in zip(transforms, tables, strict=True):
             transform.convolve(values_ukl, table_uqp, stage)
@@ -75,7 +77,8 @@ def convolved(grid, hartley_qp, values_kl, mirror, fft_group_size):
     "shape", [(1, 1, 1), (4, 3, 2), (28, 1, 6), (17, 2, 19), (27, 34, 1), (1, 149, 1), (409, 1, 1)]
 )
 def test_the_transform_convolves(shape, fft_group_size):
-    grid, random = KGrid(shape), np.random.default_rng(0)
+    grid = KGrid(shape)
+    random = np.random.default_rng(0)
     kernel_l = np.fft.ifftn(random.standard_normal((*shape, 8)), axes=(0, 1, 2))  # real in lattice space
     values_l = random.standard_normal((*shape, 16)).view(complex)
     result_kl = convolved(
@@ -91,12 +94,11 @@ def test_the_transform_convolves(shape, fft_group_size):
 @pytest.mark.parametrize("shift", [(0, 0, 0), (0.5, 0.5, 0.5), (0, 0.5, 0)])
 @pytest.mark.parametrize("fft_group_size", [1, 3])
 def test_two_real_convolutions_share_a_column(shift, fft_group_size):
-    grid, random = KGrid((6, 17, 4), shift), np.random.default_rng(0)
+    grid = KGrid((6, 17, 4), shift)
+    random = np.random.default_rng(0)
     kernel_qp, values_kp = (random.standard_normal((grid.size, 32)).view(complex) for _ in range(2))
-    kernel_qp, values_kp = (
-        kernel_qp + kernel_qp[grid.differences.opposite].conj(),
-        values_kp + values_kp[grid.opposite].conj(),
-    )
+    kernel_qp = kernel_qp + kernel_qp[grid.differences.opposite].conj()
+    values_kp = values_kp + values_kp[grid.opposite].conj()
     packed_kl = values_kp[:, 0::2] + 1j * values_kp[:, 1::2]
     result_kl = convolved(grid, kernel_qp.real + kernel_qp.imag, packed_kl, int(grid.opposite[0]), fft_group_size)
     direct = np.sum(kernel_qp[grid.differences.index(grid.points[77] - grid.points)] * values_kp, axis=0)
@@ -104,7 +106,8 @@ def test_two_real_convolutions_share_a_column(shift, fft_group_size):
 
 
 def test_the_papers_padded_algorithm_gives_the_same_product(gaas):
-    system, x = system_of(gaas), random_vector(243)
+    system = system_of(gaas)
+    x = random_vector(243)
     fits = [Fitter(system, kind, "weighted", 0, Communicator()).fit(count) for kind, count in (("vv", 40), ("cc", 56))]
     theirs = HARTREE * direct_term(system, *fits, x.reshape(system.shape)).ravel()
     diagonal = HARTREE * (system.transitions() - system.head_shift) * x
@@ -117,7 +120,8 @@ def test_the_papers_padded_algorithm_gives_the_same_product(gaas):
 def test_the_error_bar_holds(data, case):
     tables = abinit_reference(data / case, "tda").input
     result = solve(tables)
-    error, estimate = errors(result, exact(tables))[0] / 1000, result.summary["error_estimate_eV"]
+    error = errors(result, exact(tables))[0] / 1000
+    estimate = result.summary["error_estimate_eV"]
     assert error < min(0.005, 3 * estimate)
     assert estimate <= 0.005
 
@@ -152,7 +156,9 @@ def test_every_method_converges(tiny, method):
 
 def test_the_z_error_is_that_of_all_products(gaas):
     system = system_of(gaas)
-    fit, grid, mesh = Fitter(system, "vv", "cholesky", 0, Communicator()).fit(40), system.grid, system.orbitals.mesh
+    fit = Fitter(system, "vv", "cholesky", 0, Communicator()).fit(40)
+    grid = system.grid
+    mesh = system.orbitals.mesh
     psi = [system.orbitals.on_mesh(k)[:3, 0] for k in range(grid.size)]
     z = np.concatenate([
         (psi[k][:, None] * psi[grid.index(grid.points[k] - q)].conj() * mesh.wave(-q)).reshape(9, -1)

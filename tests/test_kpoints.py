@@ -33,7 +33,7 @@ def silicon():
     return {"source": {"kind": "hdf5", "file": ROOT / "examples" / "silicon.h5"}}
 
 
-def test_made_bands_are_those_of_pw(silicon, data):
+def test_interpolated_bands_are_those_of_pw(silicon, data):
     reference = json.loads((data / "qe" / "silicon_bands.json").read_text())
     system = system_of(silicon, kernel__interaction="independent", bands__scissor=0, kpoints__grid=reference["grid"])
     interpolated_kn = system.energies_kn[system.grid.index(np.array(reference["kpoints"]))]
@@ -74,7 +74,7 @@ def test_at_a_low_cutoff_the_orbitals_stay_near_pws_and_the_run_owns_to_rough_ba
 
 
 @pytest.mark.slow
-def test_a_made_grid_corrects_the_coarse_dielectric_constant(silicon, data):
+def test_an_interpolated_grid_corrects_the_coarse_dielectric_constant(silicon, data):
     reference = json.loads((data / "qe" / "silicon_bands.json").read_text())["dielectric_constant"]
     quick = {"isdf__points": {"vv": 8, "cc": 8, "vc": 8}, "excitons__count": 0, "spectrum__lanczos_steps": 1}
     summary = solve(silicon, **quick, kpoints__grid=[4, 4, 4]).summary
@@ -82,9 +82,11 @@ def test_a_made_grid_corrects_the_coarse_dielectric_constant(silicon, data):
 
 
 @pytest.mark.slow
-def test_the_fit_on_made_orbitals_gives_the_dense_product(data):
-    case, overrides = qe_case(data, "plain"), MODEL | {"kpoints__grid": [3, 2, 2], "kpoints__shift": [0.2, 0, 0.5]}
-    a, x = dense_matrices(case, **overrides)[0], random_vector(12 * 16)
+def test_the_fit_on_interpolated_orbitals_gives_the_dense_product(data):
+    case = qe_case(data, "plain")
+    overrides = MODEL | {"kpoints__grid": [3, 2, 2], "kpoints__shift": [0.2, 0, 0.5]}
+    a = dense_matrices(case, **overrides)[0]
+    x = random_vector(12 * 16)
     many = {"isdf__points": {"vv": 104, "cc": 160, "vc": 160}}  # a random vector needs more than excitons do
     product = parbse.linear_operator(case, overrides=keys(overrides | many), quiet=True) @ x
     assert np.linalg.norm(product - a @ x) < 0.005 * np.linalg.norm(x)
@@ -123,7 +125,8 @@ def test_the_convolution_over_a_patch_gives_the_dense_product(data, grid, shift,
     fits = {kind: Fitter(system, kind, "weighted", 0, comm).fit(64) for kind in fit_kinds(settings, system)}
     a, b = dense_kernels(system)
     kernel = np.block([[a, b], [-b.conj(), -a.conj()]]) if system.coupling else a
-    x, hamiltonian = random_vector(len(kernel)), build(settings, system, fits, comm)
+    x = random_vector(len(kernel))
+    hamiltonian = build(settings, system, fits, comm)
     diagonal = np.concatenate([hamiltonian.diagonal, -hamiltonian.diagonal])[: len(x)]
     assert distance(hamiltonian.apply(x) - diagonal * x, kernel @ x) < 0.01
 
@@ -133,7 +136,8 @@ def test_a_patch_is_a_block_of_the_whole_matrix(data):
     case |= {"bands": {"valence": 1, "conduction": 1}, "screening": {"length": "12 bohr", "cutoff": 20}}
     region = patch([0.333, 0.333, 0], 0.3)
     members = system_of(case, kpoints__patch=region).grid.members
-    part, whole = dense_matrices(case, kpoints__patch=region)[0], dense_matrices(case)[0][np.ix_(members, members)]
+    part = dense_matrices(case, kpoints__patch=region)[0]
+    whole = dense_matrices(case)[0][np.ix_(members, members)]
     assert 20 < len(members) < 72
     assert np.linalg.eigvalsh(part) == pytest.approx(np.linalg.eigvalsh(whole), abs=1e-5)
 
@@ -141,10 +145,10 @@ def test_a_patch_is_a_block_of_the_whole_matrix(data):
 @pytest.mark.slow
 def test_parabolic_bands_on_a_patch_give_hydrogens_ground_state(tmp_path):
     few = {"excitons__count": 1, "spectrum__lanczos_steps": 1}
-    wide, narrow = (solve(hydrogenic(tmp_path / "h.h5", 90, reach), **few) for reach in (6.2, 2))
+    wide, narrow = (solve(hydrogenic(tmp_path / "h.h5", 90, width), **few) for width in (6.2, 2))
     assert wide.excitons.binding_energy[0] == pytest.approx(RYDBERG, rel=0.02)
-    assert not any("rim" in text for text in wide.summary["warnings"])
-    assert any("rim" in text for text in narrow.summary["warnings"])
+    assert not any("patch boundary" in text for text in wide.summary["warnings"])
+    assert any("patch boundary" in text for text in narrow.summary["warnings"])
     lost = RYDBERG - narrow.excitons.binding_energy[0]
     assert lost / 2 < narrow.summary["patch"]["lost_binding_eV"] < 2 * lost
     boundary = 0.1 * HARTREE + 6.2**2 * RYDBERG

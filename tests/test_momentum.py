@@ -42,7 +42,8 @@ def bands_of(case, folder, *arguments):
 def test_the_fit_gives_the_dense_result(request, data, name, momentum):
     case = request.getfixturevalue(name) if name in ("gaas", "tiny") else spin_case(data, name)
     overrides = {"kernel__momentum": momentum, "kernel__long_range_exchange": True}
-    result, truth = solve(case, **overrides), exact(case, **overrides)
+    result = solve(case, **overrides)
+    truth = exact(case, **overrides)
     assert list(result.dielectric) == ["QQ"]
     energy, spectrum = errors(result, truth)
     assert energy < 5
@@ -83,7 +84,9 @@ def test_a_small_momentum_gives_the_optical_dipoles():
 
 
 def test_a_dispersion_is_its_single_runs_from_one_kernel(data, tmp_path, monkeypatch):
-    case, built, assemble = fault(data, "sheet") | {"excitons": {"count": 3}}, [], direct.assemble
+    case = fault(data, "sheet") | {"excitons": {"count": 3}}
+    built = []
+    assemble = direct.assemble
     monkeypatch.setattr(direct, "assemble", lambda *parts: built.append(parts[0].momentum) or assemble(*parts))
     stops, energies = bands_of(case, tmp_path, "--path", "GMK Gamma")
     assert "".join(stop["label"] for stop in stops) == "ΓMMKKΓ"
@@ -144,9 +147,11 @@ def test_circular_light_gives_the_sum_over_the_dense_states(data, name):
 def test_each_helicity_of_light_excites_one_valley(data, tmp_path):
     """At K, a band turns by 120° with the phase of its angular momentum, and σ+ adds one unit of that."""
     case = fault(data, "finer sheet")
-    result, system = solve(case, tmp_path), system_of(case)
+    result = solve(case, tmp_path)
+    system = system_of(case)
     valleys = system.grid.index(np.array([[1, 1, 0], [-1, -1, 0]]) / 3)
-    symmetry, mesh = system.problem.symmetry, system.orbitals.mesh
+    symmetry = system.problem.symmetry
+    mesh = system.orbitals.mesh
     turn = np.argmin(
         np.linalg.norm(symmetry.cartesian(system.lattice)[:, :, 0] - (-0.5, 0.75**0.5, 0), axis=1)
         - symmetry.cartesian(system.lattice)[:, 2, 2]
@@ -154,8 +159,8 @@ def test_each_helicity_of_light_excites_one_valley(data, tmp_path):
     )
     pair_r = np.prod([(psi := system.on_mesh(valleys[0])[:, 0])[1], psi[0].conj()], axis=0)
     phase = np.vdot(pair_r, pair_r[mesh.images(symmetry, np.arange(mesh.size))[turn]])
-    hand = round(np.angle(phase) / (2 * np.pi / 3))
-    for sign, (bright, dark) in ((hand, valleys), (-hand, valleys[::-1])):
+    helicity = round(np.angle(phase) / (2 * np.pi / 3))
+    for sign, (bright, dark) in ((helicity, valleys), (-helicity, valleys[::-1])):
         weight_k = excited(Level(result.excitons.x[:2], result.excitons.dipole[:2]), np.array([1, sign * 1j, 0]))[1]
         assert weight_k[bright] > 100 * weight_k[dark]
     assert cli.main(["plot", "valleys", str(tmp_path), "-o", str(tmp_path / "valleys.png")]) == 0

@@ -31,7 +31,8 @@ def alone(case, **overrides):
 )
 def test_the_rank_count_does_not_matter(request, crystal, overrides):
     case = request.getfixturevalue(crystal)
-    together, serial = solve(case, **overrides), alone(case, **overrides)
+    together = solve(case, **overrides)
+    serial = alone(case, **overrides)
     assert together.summary["points"] == serial.summary["points"]
     assert max(errors(together, serial)) < 0.1
 
@@ -39,7 +40,8 @@ def test_the_rank_count_does_not_matter(request, crystal, overrides):
 @pytest.mark.parametrize("name", ["plain", "triclinic"])
 def test_the_rpa_does_not_depend_on_the_rank_count(data, name):
     case = qe_case(data, name) | {"isdf": {"method": "none"}}
-    together, serial = solve(case), alone(case)
+    together = solve(case)
+    serial = alone(case)
     assert together.summary["dielectric_tensor"] == pytest.approx(
         np.array(serial.summary["dielectric_tensor"]), abs=1e-4
     )
@@ -48,7 +50,9 @@ def test_the_rpa_does_not_depend_on_the_rank_count(data, name):
 
 def test_messages_are_cut_to_a_limit(tiny, monkeypatch):
     tiny["isdf"] = {"points": {"vv": 16, "cc": 16, "vc": 16}}
-    serial, sizes, split = alone(tiny, **SHORT), [], communicator._split
+    serial = alone(tiny, **SHORT)
+    sizes = []
+    split = communicator._split
 
     def recording(array):
         pieces = split(array)
@@ -62,7 +66,8 @@ def test_messages_are_cut_to_a_limit(tiny, monkeypatch):
 
 
 def test_every_rank_gets_the_operators_product(gaas):
-    x, gaas["isdf"] = random_vector(243), {"points": {"vv": 24, "cc": 24, "vc": 24}}
+    x = random_vector(243)
+    gaas["isdf"] = {"points": {"vv": 24, "cc": 24, "vc": 24}}
     together, serial = (parbse.linear_operator(gaas, comm=comm, quiet=True) @ x for comm in (None, MPI.COMM_SELF))
     assert distance(together, serial) < 1e-6
 
@@ -76,7 +81,7 @@ def test_an_error_on_one_rank_reaches_all(raised, seen):
         if comm.rank == comm.size - 1:
             raise raised("only here")
         comm.allreduce(np.ones(3))
-    assert comm.allreduce(np.ones(1))[0] == comm.size  # and the team still works
+    assert comm.allreduce(np.ones(1))[0] == comm.size  # and the communicator still works
 
 
 def test_a_rank_that_fails_while_cleaning_up_hangs_nobody():
@@ -99,10 +104,11 @@ def test_exchange_delivers_uneven_pieces():
 
 
 @pytest.mark.parametrize("region", [{}, {"kpoints__patch": {"centre": [0, 0, 0], "radius": "0.4 1/bohr"}}])
-def test_made_kpoints_do_not_depend_on_the_rank_count(data, region):
+def test_interpolated_kpoints_do_not_depend_on_the_rank_count(data, region):
     case = qe_case(data, "plain") | {"kpoints": {"grid": [3, 3, 3], "tolerance": 0.05}, "isdf": {"method": "none"}}
     overrides = region | {"screening__dielectric_constant": 12, "screening__model": "bulk", "bands__valence": 3}
-    together, serial = solve(case, **overrides), alone(case, **overrides)
+    together = solve(case, **overrides)
+    serial = alone(case, **overrides)
     assert max(errors(together, serial)) < 0.1
     overlap = (
         together.excitons.x.reshape(10, -1).conj() @ serial.excitons.x[0].ravel() if MPI.COMM_WORLD.rank == 0 else 1
@@ -126,6 +132,7 @@ def test_the_process_grid_does_not_matter(rough, monkeypatch, shared, overrides)
 @pytest.mark.parametrize("name", ["carbide", "magnet"])
 def test_spin_does_not_depend_on_the_rank_count(data, name):
     case = spin_case(data, name) | {"isdf": {"points": {"vv": 16, "cc": 16, "vc": 16}}}
-    together, serial = solve(case, **SHORT), alone(case, **SHORT)
+    together = solve(case, **SHORT)
+    serial = alone(case, **SHORT)
     assert max(errors(together, serial)) < 0.1
     assert together.excitons.singlet[0] == pytest.approx(serial.excitons.singlet[0], abs=0.01)

@@ -43,8 +43,10 @@ def test_symmetry_spares_directions_without_changing_the_tensor(data, tiny, file
 
 
 def test_strengths_amplitudes_and_binding_energies(gaas):
-    result, system = exact(gaas), system_of(gaas)
-    excitons, x = result.excitons, result.excitons.x.reshape(10, -1).T
+    result = exact(gaas)
+    system = system_of(gaas)
+    excitons = result.excitons
+    x = result.excitons.x.reshape(10, -1).T
     assert excitons.strength == pytest.approx(sum_over_states(gaas, result.energy, 0.15)[1][:10], rel=0.01, abs=1e-4)
     assert dense_matrices(gaas)[0] @ x == pytest.approx(x * excitons.energy, abs=1e-4)
     assert excitons.energy + excitons.binding_energy == pytest.approx(system.transitions().min() * HARTREE)
@@ -57,7 +59,8 @@ def test_coupled_strengths_add_up_to_the_spectrum(request, crystal):
     if crystal == "tiny":
         overrides |= {"bands__valence": 4, "bands__conduction": 4}
     result = exact(case, excitons__count=200, **overrides)
-    levels, z = result.excitons.energy[:, None], result.energy + 0.2j
+    levels = result.excitons.energy[:, None]
+    z = result.energy + 0.2j
     assert (
         distance(1 + result.excitons.strength[:, 1] @ (1 / (levels - z) + 1 / (levels + z)), result.dielectric["yy"])
         < 1e-3
@@ -77,8 +80,10 @@ def test_optical_constants():
 
 
 def test_the_electron_density_is_the_sum_over_transitions(gaas):
-    system, x = system_of(gaas), exact(gaas).excitons.x[0]
-    mesh, grid = system.orbitals.mesh, system.grid
+    system = system_of(gaas)
+    x = exact(gaas).excitons.x[0]
+    mesh = system.orbitals.mesh
+    grid = system.grid
     density = electron_density(system, x[None], mesh.points[100], (3, 3, 3))
 
     def amplitude(cell, point):
@@ -98,7 +103,8 @@ def test_the_command_writes_every_file_and_plots_them(rough, tmp_path):
     write_input(tmp_path / "si.toml", rough)
     assert command("run", "si.toml", cwd=tmp_path).returncode == 0
     folder = tmp_path / "si.out"
-    result, summary = parbse.load(folder), json.loads((folder / "summary.json").read_text())
+    result = parbse.load(folder)
+    summary = json.loads((folder / "summary.json").read_text())
     spectrum, excitons = (
         np.genfromtxt(folder / name, delimiter=",", names=True) for name in ("spectrum.csv", "excitons.csv")
     )
@@ -118,7 +124,8 @@ def test_the_command_writes_every_file_and_plots_them(rough, tmp_path):
     ):
         assert picture.read_bytes().startswith(b"\x89PNG")
     lines = (tmp_path / "density.cube").read_text().splitlines()
-    atoms, axes = int(lines[2].split()[0]), np.loadtxt(lines[3:6])
+    atoms = int(lines[2].split()[0])
+    axes = np.loadtxt(lines[3:6])
     values = np.array(" ".join(lines[6 + atoms :]).split(), float)
     assert (atoms, len(values)) == (16, np.prod(axes[:, 0]))
     assert values.sum() * abs(np.linalg.det(axes[:, 1:])) == pytest.approx(1, rel=1e-4)

@@ -36,7 +36,8 @@ def test_the_phases_of_orbitals_do_not_matter(gaas, tmp_path):
 
 @pytest.mark.slow
 def test_the_origin_does_not_matter(tiny, tmp_path):
-    case, shift = converted(tiny, tmp_path / "problem.h5"), np.array([0.13, -0.31, 0.22])
+    case = converted(tiny, tmp_path / "problem.h5")
+    shift = np.array([0.13, -0.31, 0.22])
     before = solve(case, **TIGHT)
     with h5py.File(tmp_path / "problem.h5", "a") as file:
         file["crystal/positions"][:] += shift
@@ -95,6 +96,7 @@ def test_conversion_never_overwrites_its_source(tiny):
 def test_files_of_format_version_1_still_serve(data, tmp_path, name):
     stored = parbse.load(data / "format1")
     shutil.copy(data / "format1" / name, tmp_path)
-    resumed, anew = solve(data / "format1" / "input.toml", tmp_path), solve(data / "format1" / "input.toml")
+    resumed = solve(data / "format1" / "input.toml", tmp_path)
+    anew = solve(data / "format1" / "input.toml")
     assert resumed.summary["matvecs"] < anew.summary["matvecs"] / 2
     assert max(errors(resumed, stored)) < 0.1

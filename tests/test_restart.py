@@ -167,7 +167,8 @@ def test_asking_for_fewer_excitons_loses_none(rough, tmp_path):
 
 
 def test_stored_work_follows_the_physics(data, rough, tmp_path):
-    first, moved = tmp_path / "first", tmp_path / "moved here"
+    first = tmp_path / "first"
+    moved = tmp_path / "moved here"
     first.mkdir()
     for key in ("wavefunctions", "screening"):
         rough["source"][key] = Path(shutil.copy(rough["source"][key], first)).name
@@ -203,8 +204,9 @@ def test_a_changed_amplitude_is_noticed(rough, tmp_path):
     assert any("damaged" in warning for warning in solve(rough, tmp_path).summary["warnings"])
 
 
-def test_a_stopped_search_goes_on_with_its_next_try(gaas, tmp_path, monkeypatch):
-    tried, estimate = [], PointSearch._estimate
+def test_a_stopped_search_goes_on_with_its_next_iteration(gaas, tmp_path, monkeypatch):
+    tried = []
+    estimate = PointSearch._estimate
 
     def recording(search, fits, other):
         tried.append(sizes_of(fits))

@@ -41,12 +41,11 @@ def computed(case, **overrides):
 def test_it_is_the_plain_sum_over_states(data, name, monkeypatch):
     monkeypatch.setattr(chi0, "BLOCK", 3000)
     problem, coarse = computed(qe_case(data, name), screening__bands=8)
-    grid, mesh = problem.grid, Mesh((14, 14, 14))
+    grid = problem.grid
+    mesh = Mesh((14, 14, 14))
     orbitals = Orbitals(problem, Window(4, 4, 4), mesh, Communicator(), may_be_real=False)
-    psi, energies = (
-        [orbitals.on_mesh(k)[:, 0] for k in range(grid.size)],
-        problem.states.energies_kn[problem.unfolding.parent],
-    )
+    psi = [orbitals.on_mesh(k)[:, 0] for k in range(grid.size)]
+    energies = problem.states.energies_kn[problem.unfolding.parent]
     for index, q in enumerate(coarse.grid.stored[1:], start=1):
         vectors, inverse = coarse.read(index)
         chi = np.zeros_like(inverse)
@@ -147,7 +146,9 @@ def test_it_is_stored_and_serves_other_runs(data, tmp_path):
 
 
 def test_a_stopped_sum_goes_on(data, tmp_path, monkeypatch):
-    case, calls, inverse = qe_case(data, "triclinic"), [], calculation.inverse_at
+    case = qe_case(data, "triclinic")
+    calls = []
+    inverse = calculation.inverse_at
     case["bands"] |= {"valence": 1, "conduction": 1}
     whole = exact(case)
 

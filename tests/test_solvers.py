@@ -46,7 +46,8 @@ def run_chain(matrix, start, steps):
 @pytest.mark.parametrize("coupled", [False, True])
 def test_lanczos_gives_the_sum_over_states(coupled):
     a, b = blocks(coupled)
-    dipole, (energies, x, y) = random_vector(SIZE), positive_states(a, b)
+    dipole = random_vector(SIZE)
+    energies, x, y = positive_states(a, b)
     strengths = abs(x.conj().T @ dipole + y.conj().T @ dipole.conj()) ** 2
     expected = strengths @ (1 / (energies[:, None] - Z) + 1 / (energies[:, None] + Z))
     chain = run_chain(operator(a, b), dipole, 150)
@@ -56,7 +57,8 @@ def test_lanczos_gives_the_sum_over_states(coupled):
 
 def test_the_averaged_rule_is_exact_for_two_more_moments_than_gauss():
     a, b = blocks(False)
-    dipole, z = random_vector(SIZE), np.array([2.5 + 0j])
+    dipole = random_vector(SIZE)
+    z = np.array([2.5 + 0j])
     chain = run_chain(operator(a, b), dipole, 3)
     tridiagonal = np.diag(chain.alpha) + np.diag(chain.beta[:2], 1) + np.diag(chain.beta[:2], -1)
     exact = sum(np.vdot(dipole, np.linalg.solve(a - s * z * np.eye(SIZE), dipole)) for s in (1, -1))

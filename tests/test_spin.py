@@ -55,7 +55,8 @@ def test_without_coupling_or_magnetism_there_are_singlets_and_triplets(data, nam
     ],
 )
 def test_the_fit_gives_the_dense_result(data, name, overrides):
-    result, truth = solve(case := spin_case(data, name), **overrides), exact(case, **overrides)
+    result = solve(case := spin_case(data, name), **overrides)
+    truth = exact(case, **overrides)
     cut = name == "abinit spinors"  # no window of that file holds whole levels
     assert (result.summary["symmetry_operations"] > 1) == overrides.get("isdf__symmetry", not cut)
     energy, spectrum = errors(result, truth)
@@ -70,7 +71,8 @@ def test_the_recovered_hamiltonian_has_the_bands_of_pw_elsewhere(data, name):
     """The spin-orbit splittings of the carbide are 10 to 60 meV."""
     coarse, other = (read_save(data / "spin" / f"{stem}.save", 0) for stem in (name, f"{name}_other"))
     for own, wanted in zip(coarse.channels, other.channels, strict=True):
-        hamiltonian, states = recovered_hamiltonian(own, 0.001 / HARTREE, Communicator()), wanted.states
+        hamiltonian = recovered_hamiltonian(own, 0.001 / HARTREE, Communicator())
+        states = wanted.states
         for k in (1, len(states.kpoints) - 1):
             start = states.plane_waves(k, bands := slice(0, states.occupied + 2))
             energies_n, _ = hamiltonian.solved(states.kpoints[k], *start, bands, 1e-6)
@@ -150,7 +152,8 @@ def test_spin_survives_conversion_and_a_restart(data, name, tmp_path):
 
 
 def test_a_magnet_takes_quasiparticle_energies_for_each_spin(data, tmp_path):
-    case, problem = spin_case(data, "magnet"), read_save(data / "spin" / "magnet.save", 0)
+    case = spin_case(data, "magnet")
+    problem = read_save(data / "spin" / "magnet.save", 0)
     rows = [
         [*point, n + 1, word, energy * HARTREE + lift * (n >= states.occupied)]
         for states, word, lift in ((problem.states, "up", 0), (problem.down, "Down", 0.5))

@@ -15,7 +15,7 @@ from parbse.system.symmetry import with_symmetry
 from parbse.workflow.pipeline import prepare
 
 MODEL = {"screening": {"dielectric_constant": 12, "cutoff": "2 Ha"}}
-OPERATIONS = {"plain": 48, "full zone": 48, "half shift": 12, "sheet": 12, "made": 48, "patch": 48}
+OPERATIONS = {"plain": 48, "full zone": 48, "half shift": 12, "sheet": 12, "interpolated": 48, "patch": 48}
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def cases(data, tiny):
         "wavefunctions": data / "runs" / "sheet_WFK.nc",
         "screening": data / "runs" / "sheet_SCR.nc",
     }
-    made = {
+    interpolated = {
         "source": {"kind": "hdf5", "file": ROOT / "examples" / "silicon.h5"},
         "bands": {"valence": 4, "conduction": 4},
     }
@@ -38,8 +38,8 @@ def cases(data, tiny):
         "full zone": stored("full_zone"),
         "half shift": stored("half_shift"),
         "sheet": {"source": sheet, "bands": {"valence": 3, "conduction": 1, "scissor": 2.5}},
-        "made": made | MODEL | {"kpoints": {"grid": [3, 3, 3]}},
-        "patch": made
+        "interpolated": interpolated | MODEL | {"kpoints": {"grid": [3, 3, 3]}},
+        "patch": interpolated
         | MODEL
         | {"kpoints": {"grid": [16] * 3, "patch": patch}, "bands": {"valence": 3, "conduction": 3}},
     }
@@ -64,7 +64,8 @@ def test_the_sectors_split_the_dense_matrix(cases, name):
         for space, cosets in Spaces(system, np.dtype(complex), comm).all()
         for coset in cosets
     ]
-    basis, kept = np.vstack(columns).T, ~system.representation.left_out().ravel()
+    basis = np.vstack(columns).T
+    kept = ~system.representation.left_out().ravel()
     assert basis.conj().T @ basis == pytest.approx(np.eye(kept.sum()), abs=1e-4)
     turned = basis.conj().T @ (kernel := dense_kernels(system)[0]) @ basis
     label = np.repeat(np.arange(len(columns)), list(map(len, columns)))
@@ -82,7 +83,8 @@ def test_the_sectors_split_the_dense_matrix(cases, name):
     ],
 )
 def test_runs_match_the_dense_matrix(cases, name, overrides):
-    result, truth = solve(cases[name], **overrides), exact(cases[name], **overrides)
+    result = solve(cases[name], **overrides)
+    truth = exact(cases[name], **overrides)
     assert result.summary["symmetry_operations"] == OPERATIONS[name]
     energy, spectrum = errors(result, truth)
     assert energy < max(1000 * result.summary["error_estimate_eV"], 0.2) < 5
@@ -119,7 +121,7 @@ def test_a_cut_level_far_from_the_gap_is_left_to_free_pairs(tmp_path):
 def test_cut_levels_that_the_exciton_needs_turn_it_off(cases, monkeypatch):
     monkeypatch.setattr("parbse.system.symmetry.LEFT_OUT_SHARE", 1)
     monkeypatch.setattr("parbse.system.symmetry.LEFT_OUT_HEIGHT", -1)
-    case = cases["made"] | {"bands": {"valence": 4, "conduction": 2}}
+    case = cases["interpolated"] | {"bands": {"valence": 4, "conduction": 2}}
     result = solve(case)
     assert result.summary["symmetry_operations"] == 1
     energy, spectrum = errors(result, exact(case))

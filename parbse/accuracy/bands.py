@@ -1,4 +1,4 @@
-"""What can be said against a made grid or a patch before anything is solved on it."""
+"""The warnings about an interpolated grid or a patch, before anything is solved on it."""
 
 from collections.abc import Sequence
 
@@ -23,7 +23,8 @@ def grid_warnings(settings: Settings, crystal: Crystal, channels: Sequence[Cryst
             "its own bands are not smooth in k. Raise that, or the tolerance."
         )
     if isinstance(crystal.grid, Patch):
-        stored, gap_k = crystal.as_stored.states, crystal.as_stored.gap_k
+        stored = crystal.as_stored.states
+        gap_k = crystal.as_stored.gap_k
         own = min(channel.gap_k[channel.unfolding.parent].min() for channel in channels)
         if gap_k.min() < own - SAME_GAP:
             warnings.append(

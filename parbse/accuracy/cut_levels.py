@@ -11,20 +11,22 @@ ALLOWED = 0.1  # of isdf.tolerance, since the estimate is good to an order of ma
 
 
 class CutLevelsMatter(Exception):
-    """Raised on all ranks. The run must do without symmetry."""
+    """The run must do without symmetry. All ranks raise this together."""
 
 
 def check_cut_levels(
     whole: DistributedSystem, hamiltonian: Hamiltonian, test_vectors: list[TestVectors], tolerance: float
 ) -> None:
-    """A compact exciton spreads over the whole zone, and misses even a few high transitions.
+    """Raise `CutLevelsMatter` if an exciton is so compact that it misses even a few high transitions.
 
     `tolerance` is in Ha. The Hamiltonian may be on a subgrid of the `whole` system, of which more is cut.
     """
-    system, comm = hamiltonian.system, hamiltonian.comm
+    system = hamiltonian.system
+    comm = hamiltonian.comm
     if not (system.direct and len(system.cut)):
         return
-    (entries, shares, missing), above_i = _neighbours(system), system.energies_of(system.cut) - system.head_shift
+    entries, shares, missing = _neighbours(system)
+    above_i = system.energies_of(system.cut) - system.head_shift
     # To second order Σ |X|² (D - E) over the missing transitions, with X from the k-points next to them.
     losses = [
         (np.abs(each.space.expand(low_n).ravel()[entries]) ** 2 * shares) @ np.abs(above_i[missing] - energy)
@@ -39,8 +41,10 @@ def check_cut_levels(
 
 
 def _neighbours(system: DistributedSystem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """This rank's entries next to missing transitions, their shares in the mean, and which one each is next to."""
-    grid, own_k, (k, pair) = system.grid, system.local.ks, np.divmod(system.cut, system.pairs)
+    """Return this rank's entries next to missing transitions, their shares in the mean, and which each is next to."""
+    grid = system.grid
+    own_k = system.local.ks
+    k, pair = np.divmod(system.cut, system.pairs)
     steps_sx = grid.nearest_steps(system.lattice)
     near_si = grid.index(grid.points[k] + np.vstack([steps_sx, -steps_sx])[:, None])
     known_si = (near_si >= 0) & ~np.isin(near_si * system.pairs + pair, system.cut)

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 # The head shift of an exciton that the grid does not resolve falls as the step h. What is left after that falls as h³.
-SLOWEST, FASTEST = 1.0, 3.0
+SLOWEST = 1.0
+FASTEST = 3.0
 
 
 def extrapolated(steps: Sequence[float], values: Sequence[float]) -> tuple[float, float]:
-    """The value at step 0 and its error, from E + c hᵖ through the last three. With fewer, the error is infinite."""
+    """Return the value at step 0 and its error, from E + c hᵖ through the last three. Fewer give an infinite error."""
     if len(values) < 3:
         return values[-1], np.inf
-    h, (earlier, last) = np.array(steps[-3:]) / steps[-1], np.diff(values[-3:])
+    h = np.array(steps[-3:]) / steps[-1]
+    earlier, last = np.diff(values[-3:])
     if earlier * last <= 0:
         return values[-1], max(abs(last), abs(earlier))
     power_p = np.linspace(SLOWEST, FASTEST, 201)

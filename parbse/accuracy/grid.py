@@ -1,7 +1,7 @@
 """How far a result is from that of an infinitely fine k-grid, judged from its own grid alone.
 
-A k-grid makes the crystal periodic in a supercell. The spectrum is wrong by the echo of electrons that cross the
-supercell before the broadening has damped them, and an exciton by its overlap with its images.
+A k-grid makes the crystal periodic in a supercell. The spectrum's finite-size error comes from electrons that cross the
+supercell before the broadening has damped them, and an exciton's from its overlap with its images.
 """
 
 from dataclasses import dataclass
@@ -33,8 +33,10 @@ class FiniteSizeError:
     def transitions(
         self, energies_n: np.ndarray, dipoles_xn: np.ndarray, ks: np.ndarray, comm: Communicator
     ) -> Transitions:
-        """Weighted so that their spectrum is the sum of the components at T/λ. Each rank gives those at its `ks`."""
-        grid, sampled, points_kx = self.grid, np.greater(self.grid.shape, 1), self.grid.points[ks]
+        """Bin the transitions at this rank's `ks`, weighted so that their spectrum sums the components at T/λ."""
+        grid = self.grid
+        sampled = np.greater(self.grid.shape, 1)
+        points_kx = self.grid.points[ks]
         cells_tx = np.eye(3)[sampled]
         cells_tx = neighbours(len(cells_tx)) @ reducing(cells_tx * grid.shape @ self.lattice.vectors) @ cells_tx
         factor_k = np.zeros(len(ks))
@@ -43,7 +45,7 @@ class FiniteSizeError:
         return Transitions.binned(energies_n, dipoles_xn, comm, np.repeat(factor_k, len(energies_n) // max(len(ks), 1)))
 
     def response(self, transitions: Transitions, z: np.ndarray) -> np.ndarray:
-        """As [a, b, z]. Only its size has a meaning."""
+        """Return the error of the response as [a, b, z]. Only its size has a meaning."""
         ratios = (self.grid.shape / self._small)[np.greater(self.grid.shape, 1)]
         ratio = float(ratios.prod() ** (1 / max(len(ratios), 1)))
         return ratio ** ((1 - len(ratios)) / 2) * transitions.response(z.real + 1j * ratio * z.imag)
@@ -54,7 +56,7 @@ class FiniteSizeError:
 
 
 def roughness(weight_k: np.ndarray, grid: KGrid, lattice: Lattice) -> float:
-    """Of an exciton's weights from point to point: 1 if they sit on single points, 0 if they are smooth."""
+    """Return 1 if an exciton's weights sit on single k-points, and down to 0 the smoother they are."""
     steps_sx = grid.nearest_steps(lattice)
     padded_k = np.append(weight_k, 0)  # for the points outside a patch
     shared = min((weight_k @ padded_k[grid.index(grid.points + step)] for step in steps_sx), default=0)
@@ -62,7 +64,7 @@ def roughness(weight_k: np.ndarray, grid: KGrid, lattice: Lattice) -> float:
 
 
 def exciton_error(weight_k: np.ndarray, grid: KGrid, lattice: Lattice, head_shift: float, binding: float) -> float:
-    """An exciton on single points owes its binding to the head shift and the coarse sum, and may lose it all.
+    """Estimate an exciton's finite-size error. On single points it owes all its binding to the grid.
 
     Its overlap with its images dies quickly as it gets smoother, and leaves the quadrature's error, of the third order
     in the grid's step. The power and the factor are empirical.

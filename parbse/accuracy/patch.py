@@ -1,4 +1,4 @@
-"""What the rim of a patch costs: the spectrum above it, and the tail of an exciton."""
+"""What the boundary of a patch costs: the spectrum above it, and the tail of an exciton."""
 
 import numpy as np
 
@@ -9,8 +9,10 @@ SHELL = 0.8  # of the radius
 
 
 def boundary_energy(system: System, patch: Patch) -> float:
-    """About the lowest transition that the patch leaves out, in Ha."""
-    lattice, stored, lowest_k = system.lattice, system.problem.as_stored, system.lowest_k
+    """Estimate the lowest transition that the patch leaves out, in Ha."""
+    lattice = system.lattice
+    stored = system.problem.as_stored
+    lowest_k = system.lowest_k
     steps_sx = patch.nearest_steps(lattice)
     boundary_k = np.any([patch.index(patch.points + step) < 0 for step in (*steps_sx, *-steps_sx)], axis=0)
 
@@ -22,7 +24,7 @@ def boundary_energy(system: System, patch: Patch) -> float:
 
 
 def lost_binding(patch: Patch, weight_k: np.ndarray, mean_k: np.ndarray, energy: float) -> float:
-    """By how much an exciton would sink without the rim, in Ha. `mean_k` is its mean transition at each k.
+    """Return how far an exciton would sink without the boundary, in Ha. `mean_k` is its mean transition at each k.
 
     To second order that is Σ |X|² (D - E) over the missing points. A hydrogenic tail, X ~ 1/k⁴, has as much of that sum
     beyond the radius as in the last fifth before it.

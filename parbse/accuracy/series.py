@@ -31,8 +31,9 @@ def _interpolated(stored: Shape, first: Shape) -> Iterator[Shape]:
 
 
 def _parts(crystal: Crystal) -> Iterator[Shape]:
-    """Of the stored grid, and last that itself. One that misses the smallest gap would only mislead."""
-    grid, gap_k = crystal.grid, crystal.gap_k[crystal.unfolding.parent]
+    """Yield the subgrids that hold the smallest gap, and last the stored grid. The others would only mislead."""
+    grid = crystal.grid
+    gap_k = crystal.gap_k[crystal.unfolding.parent]
     common = math.gcd(*(side for side in grid.shape if side > 1))
     for divisor in (d for d in range(max(common // 2, 1), 0, -1) if common % d == 0):
         part_kkk = gap_k.reshape(grid.shape)[::divisor, ::divisor, ::divisor]

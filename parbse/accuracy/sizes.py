@@ -17,17 +17,17 @@ Sizes = dict[str, int]
 
 FIRST_GUESS = 12  # tolerances; the fit's own error measure overstates the error of energies about this much
 EXCHANGE_MARGIN = 2  # free exchange points cost little in a product, so they are not spared
-ORBIT_POWER, MOST_EQUIVALENT_RANK = (
-    0.7,
-    9,
-)  # an orbit does the work of as many free points as this power of its size, up to that
+ORBIT_POWER = 0.7  # an orbit does the work of as many free points as this power of its size
+MOST_EQUIVALENT_RANK = 9  # of one orbit
 
 
 class Fits:
-    """All kinds that a system needs, in any size. With symmetry, only the columns of W_A stay free points."""
+    """The fits of all kinds that a system needs, in any size. With symmetry, only W_A's columns stay free points."""
 
     def __init__(self, settings: Settings, system: DistributedSystem, comm: Communicator) -> None:
-        self._isdf, self._system, self._monitor = settings.isdf, system, comm.monitor
+        self._isdf = settings.isdf
+        self._system = system
+        self._monitor = comm.monitor
         self._rows, self._columns = fit_sides(system.window, coupling=False)
         self._fitters = {
             kind: Fitter(system, kind, self._isdf.method, 100 * self._isdf.seed, comm)
@@ -35,7 +35,7 @@ class Fits:
         }
 
     def given(self) -> Sizes | None:
-        """The user's points. It takes no work, and only guesses how many orbits they are worth."""
+        """Return the user's sizes, if there are any. It takes no work, and only guesses the number of orbits."""
         if (given := self._isdf.points) is None:
             return None
         if missing := set(map(_key, self._fitters)) - set(given):
@@ -48,7 +48,7 @@ class Fits:
         }
 
     def as_given(self) -> dict[str, Fit]:
-        """With as many orbits as are as good as the user's points, and then whole lanes."""
+        """Fit with the user's points, or with as many orbits as fit equally well, rounded up to whole lanes."""
         assert self._isdf.points is not None
         fits = {}
         with self._monitor.stage("fit"):
@@ -62,7 +62,7 @@ class Fits:
         return fits
 
     def first_guess(self) -> Sizes:
-        """From the fits' own errors, on whatever sample they have; at first that is a small one."""
+        """Guess the sizes from the fits' own errors, on the sample that they have. At first that is a small one."""
         target = FIRST_GUESS * self._isdf.tolerance / HARTREE
         with self._monitor.stage("fit"):
             counts = {
@@ -89,7 +89,7 @@ class Fits:
             }
 
     def rated(self, fits: dict[str, Fit]) -> dict[str, Fit]:
-        """With the worth of their orbits."""
+        """Return the fits with the equivalent rank of their orbits."""
         with self._monitor.stage("fit"):
             return fits | {
                 kind: replace(
@@ -103,7 +103,7 @@ class Fits:
         return ", ".join(f"{kind} {size}" + " orbits" * self.in_orbits(kind) for kind, size in sizes.items())
 
     def scaled(self, sizes: Sizes, factor: float) -> Sizes:
-        """Rounded up, and within the largest sample."""
+        """Return the sizes times a factor, rounded up and kept within the largest sample."""
         most = {kind: self._rounded(kind, CAPACITIES[-1] / self._equivalent_rank(kind)) for kind in sizes}
         return {kind: min(self._rounded(kind, size * factor), most[kind]) for kind, size in sizes.items()}
 
@@ -121,8 +121,10 @@ class Fits:
         return self._rounded(kind, count / self._equivalent_rank(kind))
 
     def _rounded(self, kind: str, size: float) -> int:
-        """The rows fill their lanes, which costs nothing. So does the exchange, which would often be content with two
-        orbits, and then have only two functions for the totally symmetric densities that it feels most.
+        """Round a size up. The rows fill their lanes, which costs nothing.
+
+        So does the exchange. It would often be content with two orbits, and then have only two functions for the
+        totally symmetric densities that it feels most.
         """
         multiple = 2 if kind == self._columns else 1 if kind == "vc" and self.in_orbits(kind) else LANES
         return multiple * math.ceil(size / multiple)

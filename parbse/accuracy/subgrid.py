@@ -20,7 +20,7 @@ FEWEST_KPOINTS = 300
 
 
 def on_subgrid(system: DistributedSystem, comm: Communicator) -> DistributedSystem:
-    """The system itself, if its grid has no such part."""
+    """Return the system on its `subgrid`, or the system itself if there is none."""
     if (grid := subgrid(system)) is None:
         return system
     problem = replace(system.problem, grid=grid, origin=system.problem.as_stored)
@@ -52,8 +52,9 @@ def on_subgrid(system: DistributedSystem, comm: Communicator) -> DistributedSyst
 
 
 def subgrid(system: DistributedSystem) -> KGrid | None:
-    """The smallest of every n-th point that keeps the symmetry in use."""
-    grid, lengths = system.grid, np.array(system.grid.shape)
+    """Return the smallest grid of every n-th point that keeps the symmetry in use, or None."""
+    grid = system.grid
+    lengths = np.array(system.grid.shape)
     if grid.whole is not grid:
         return None
     for stride in range(int(np.gcd.reduce(lengths[lengths > 1], initial=0)), 1, -1):

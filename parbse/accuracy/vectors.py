@@ -32,7 +32,7 @@ class TestedSpace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TestVectors:
-    """Each rank holds its entries of the vectors."""
+    """The test vectors of one space, of which each rank holds its own entries."""
 
     space: Space
     low_sn: np.ndarray

@@ -1,4 +1,4 @@
-"""What can be said against a system before anything is solved on it."""
+"""The warnings about a system, before anything is solved on it."""
 
 from parbse.input.settings import Settings
 from parbse.system.system import System

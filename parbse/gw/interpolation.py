@@ -26,7 +26,7 @@ from parbse.states.states import InterpolatedStates
 from parbse.states.stored import SAME_LEVEL, read_checked
 from parbse.states.window import Window
 
-REMEMBERED = 256  # coarse points
+CACHED_POINTS = 256  # coarse points
 SHARPNESS = 2  # the power of |overlap|², which keeps the small admixtures between any two k-points from counting
 DAMPING = 1e-3
 UNMATCHED = 1e-3  # a band that overlaps with none of the table's keeps its place in their order
@@ -35,11 +35,12 @@ UNMATCHED = 1e-3  # a band that overlaps with none of the table's keeps its plac
 def quasiparticle_energies(
     table: EnergyTable, crystal: Crystal, window: Window, on_grid: Callable[[KGrid], Crystal], comm: Communicator
 ) -> tuple[np.ndarray, list[str]]:
-    """e_kn of the window on the full grid, and notes on how they were made.
+    """Return e_kn of the window on the full grid, and notes on how they were made.
 
     `on_grid` gives the crystal on a grid that holds the table's, or else on the best that there is.
     """
-    states, table = crystal.states, table.of(crystal.states)
+    states = crystal.states
+    table = table.of(crystal.states)
     if table.kohn_sham is None:
         rows_kn = _rows(table, crystal, crystal.grid, window.bands)
         if np.all(rows_kn >= 0):
@@ -56,7 +57,7 @@ def quasiparticle_energies(
 
 
 def _grid_of(table: EnergyTable, crystal: Crystal) -> KGrid | None:
-    """Not a line or a plane that breaks the symmetry: that is what is left of a table with missing rows."""
+    """Return the table's grid, unless it is a line or a plane that breaks the symmetry, as missing rows leave."""
     symmetry = crystal.symmetry
     grid = filled_grid(symmetry, np.unique(table.kpoints, axis=0)) if len(table.bands) else None
     if grid is None or min(grid.shape) > 1:
@@ -66,7 +67,7 @@ def _grid_of(table: EnergyTable, crystal: Crystal) -> KGrid | None:
 
 
 def _rows(table: EnergyTable, crystal: Crystal, grid: KGrid, bands: slice) -> np.ndarray:
-    """The table's row for each point of a grid and band, or -1. The table may hold just the irreducible points."""
+    """Return the table's row for each point of a grid and band, or -1. It may hold just the irreducible points."""
     rows_kn = np.full((grid.size, bands.stop - bands.start), -1)
     for column in range(rows_kn.shape[1]):
         rows = np.flatnonzero(table.bands == crystal.states.first_band + bands.start + column)
@@ -74,26 +75,31 @@ def _rows(table: EnergyTable, crystal: Crystal, grid: KGrid, bands: slice) -> np
     return rows_kn
 
 
-def _slopes(traits_st: np.ndarray, values_s: np.ndarray) -> np.ndarray:
-    """By least squares. The second trait is damped, as a small table may hardly tell it from the first."""
-    traits_st = traits_st - traits_st.mean(axis=0)
-    normal_tt = traits_st.T @ traits_st
-    return np.linalg.solve(normal_tt + np.diag([1e-9, 1e-9 + DAMPING * normal_tt[1, 1]]), values_s @ traits_st)
+def _slopes(predictors_st: np.ndarray, values_s: np.ndarray) -> np.ndarray:
+    """Fit the slopes by least squares. The second is damped, as a small table may hardly tell it from the first."""
+    predictors_st = predictors_st - predictors_st.mean(axis=0)
+    normal_tt = predictors_st.T @ predictors_st
+    return np.linalg.solve(normal_tt + np.diag([1e-9, 1e-9 + DAMPING * normal_tt[1, 1]]), values_s @ predictors_st)
 
 
 class _CoarseCorrections:
     def __init__(self, table: EnergyTable, grid: KGrid, crystal: Crystal, fine: Crystal, window: Window) -> None:
-        """`crystal` has the orbitals at the table's points, and `fine` those that are to be corrected."""
-        self._table, self._grid, self._crystal, self._fine, self._window = table, grid, crystal, fine, window
+        """Take out the trends. `crystal` has the orbitals at the table's points, and `fine` those to be corrected."""
+        self._table = table
+        self._grid = grid
+        self._crystal = crystal
+        self._fine = fine
+        self._window = window
         states = crystal.states
-        # The spare bands of made states are rough, but good enough to follow a band that crosses them.
+        # The spare bands of interpolated states are rough, but good enough to follow a band that crosses them.
         count = min(
             each.energies_kn.shape[1] if isinstance(each, InterpolatedStates) else each.trusted
             for each in (states, fine.states)
         )
         rows_kn = _rows(table, crystal, grid, slice(0, count))
         self._bands = bands = self._covered(rows_kn)
-        rows_kn, self._stencil = rows_kn[:, bands], Stencil(crystal.lattice, grid.steps)
+        rows_kn = rows_kn[:, bands]
+        self._stencil = Stencil(crystal.lattice, grid.steps)
 
         # Where the crystal's grid lacks a coarse point, its nearest one lends the orbitals.
         self._nearest_k = crystal.grid.index(crystal.grid.snap(grid.points))
@@ -107,24 +113,31 @@ class _CoarseCorrections:
                 f"corrections from. Add a column kohn_sham_eV, or use a grid that is part of the {crystal.grid} one."
             )
         self._empty_n = np.arange(bands.start, bands.stop) >= states.occupied
-        stored = lru_cache(REMEMBERED)(partial(read_checked, states, bands=bands))
-        self._orbitals = lru_cache(REMEMBERED)(partial(crystal.unfolded, read=stored))
+        stored = lru_cache(CACHED_POINTS)(partial(read_checked, states, bands=bands))
+        self._orbitals = lru_cache(CACHED_POINTS)(partial(crystal.unfolded, read=stored))
 
-        parent_k, self._given_kn = crystal.unfolding.parent[self._nearest_k], table.energies[rows_kn] - kohn_sham_kn
+        parent_k = crystal.unfolding.parent[self._nearest_k]
+        self._given_kn = table.energies[rows_kn] - kohn_sham_kn
         kohn_sham_kn = kohn_sham_kn + np.median(
             states.energies_kn[parent_k, bands] - kohn_sham_kn
         )  # the orbitals' zero
         kinetic = {k: self._kinetic((states.kpoints[k], *stored(k))) for k in set(parent_k.tolist())}
-        traits_knt = np.stack([kohn_sham_kn, [kinetic[k] for k in parent_k]], axis=-1)
-        self._slope_nt = np.zeros(traits_knt.shape[1:])
+        predictors_knt = np.stack([kohn_sham_kn, [kinetic[k] for k in parent_k]], axis=-1)
+        self._slope_nt = np.zeros(predictors_knt.shape[1:])
         for side_n in (self._empty_n, ~self._empty_n):
-            self._slope_nt[side_n] = _slopes(traits_knt[:, side_n].reshape(-1, 2), self._given_kn[:, side_n].ravel())
-        self._rest_kn = self._given_kn - np.sum(self._slope_nt * traits_knt, axis=-1)
+            self._slope_nt[side_n] = _slopes(
+                predictors_knt[:, side_n].reshape(-1, 2), self._given_kn[:, side_n].ravel()
+            )
+        self._rest_kn = self._given_kn - np.sum(self._slope_nt * predictors_knt, axis=-1)
 
     def at(self, k: int) -> np.ndarray:
-        """For the window at a stored point."""
-        states, grid, bands, window = self._fine.states, self._grid, self._bands, self._window.bands
-        point, origin = states.kpoints[k], np.divide(grid.shift, grid.shape)
+        """Return the corrections of the window's bands at a stored point."""
+        states = self._fine.states
+        grid = self._grid
+        bands = self._bands
+        window = self._window.bands
+        point = states.kpoints[k]
+        origin = np.divide(grid.shift, grid.shape)
         corners = self._stencil.corners(point - origin)
         energies_n = states.energies_kn[k, bands]
         nodes = grid.index(origin + np.array(list(corners))).tolist()
@@ -140,7 +153,10 @@ class _CoarseCorrections:
         return corrections_n[np.clip(np.arange(window.start, window.stop), bands.start, bands.stop - 1) - bands.start]
 
     def notes(self) -> list[str]:
-        name, first, bands, window = self._table.name, self._crystal.states.first_band, self._bands, self._window.bands
+        name = self._table.name
+        first = self._crystal.states.first_band
+        bands = self._bands
+        window = self._window.bands
         notes = [f"corrections from the {self._grid} grid of {name} follow the bands by their overlaps"]
         notes *= self._grid.size != self._fine.grid.size
         if window.stop > bands.stop:
@@ -156,7 +172,7 @@ class _CoarseCorrections:
         return np.sum(np.abs(coefficients_nag) ** 2, axis=1) @ self._crystal.lattice.length(point + vectors_gx) ** 2 / 2
 
     def _weights(self, fine: PlaneWaves, corner: np.ndarray, node: int) -> np.ndarray:
-        """[fine band, coarse band], from the overlaps of their periodic parts."""
+        """Return the weights as [fine band, coarse band], from the overlaps of their periodic parts."""
         point, vectors_gx, coefficients_nag = self._orbitals(int(self._nearest_k[node]))
         position_g = locate(fine[1], vectors_gx + np.rint(point - self._crystal.grid.snap(corner)).astype(int))
         weights_nn = np.abs(overlaps(fine[2] * (position_g >= 0), coefficients_nag[..., position_g])) ** 2
@@ -169,8 +185,9 @@ class _CoarseCorrections:
         return weights_nn / weights_nn.sum(axis=1, keepdims=True)
 
     def _covered(self, rows_kn: np.ndarray) -> slice:
-        """The run of bands across the gap that the table has at every point."""
-        states, lacking = self._crystal.states, np.flatnonzero(np.any(rows_kn < 0, axis=0))
+        """Return the range of bands across the gap that the table has at every point."""
+        states = self._crystal.states
+        lacking = np.flatnonzero(np.any(rows_kn < 0, axis=0))
         start = lacking[lacking < states.occupied].max(initial=-1) + 1
         stop = lacking[lacking >= states.occupied].min(initial=rows_kn.shape[1])
         # A band that the table has at some points only is a mistake, if the window needs it.

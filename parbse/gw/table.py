@@ -20,7 +20,7 @@ class EnergyTable:
     spins: np.ndarray | None = None  # +1 or -1, for a collinear magnet
 
     def of(self, states: States) -> "EnergyTable":
-        """The rows for one channel."""
+        """Return the rows for one channel."""
         if (self.spins is None) != (states.channel == 0):
             needed = "Add a column spin, with up or down." if states.channel else "Remove that column."
             fault = "gives no spins, but {} is" if states.channel else "gives spins, but {} is not"

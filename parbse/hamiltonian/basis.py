@@ -31,17 +31,17 @@ class Basis:
 
     @property
     def rows(self) -> Rows:
-        """The positions of this rank's entries in a whole vector."""
+        """Return the positions of this rank's entries in a whole vector."""
         return Rows(self._system.entries(self._ks), self.dimension)
 
     @property
     def transitions(self) -> np.ndarray:
-        """The energy of the transition at each of this rank's entries."""
+        """Return the energy of the transition at each of this rank's entries."""
         return self._system.transitions(self._ks)
 
     @cached_property
     def slab(self) -> "Basis":
-        """The same space for the joined entries of all ranks that have this rank's slab."""
+        """Return the same space for the joined entries of all ranks that have this rank's slab."""
         return Basis(self._system, self._system.local.slab_k)
 
     def to_whole(self, x: np.ndarray, coset: int = 0) -> np.ndarray:

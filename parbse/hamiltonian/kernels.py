@@ -35,7 +35,8 @@ def combine(
     """
     points, rows, terms = factor_kij.shape
     for k in range(points):
-        to, at = out_k[k], in_k[k]
+        to = out_k[k]
+        at = in_k[k]
         # Four rows at once share each load and hide the latency of the multiply-adds.
         for i in range(0, rows - 3, 4):
             a = b = c = d = zeros(out_kil)
@@ -81,7 +82,8 @@ def pair_density(
             for v in range(x_kvc.shape[1]):
                 a = b = zeros(out_il)
                 for c in range(x_kvc.shape[2]):
-                    x, electron = x_kvc[ks[k], v, c], load(electrons_kcl, (k, c))
+                    x = x_kvc[ks[k], v, c]
+                    electron = load(electrons_kcl, (k, c))
                     a, b = add_scaled(a, x.real, electron), add_scaled(b, x.imag, electron)
                 total = add(total, multiply_conjugate(load(holes_kvl, (k, v)), add(a, times_i(b))))
         store(out_il, (i,), total)
@@ -124,7 +126,8 @@ def accumulate(table_uqp: np.ndarray, w_sup: np.ndarray, q_s: np.ndarray, opposi
     columns, _, parts = table_uqp.shape
     for u in range(columns):
         for s in range(len(q_s)):
-            here, there = q_s[s], opposite_s[s]
+            here = q_s[s]
+            there = opposite_s[s]
             for p in range(parts):
                 w = w_sup[s, u, p]
                 table_uqp[u, here, p] += w.real + w.imag

@@ -49,33 +49,33 @@ class Layout:
 
     @cached_property
     def tiles(self) -> list[tuple[range, range]]:
-        """The blocks and the columns of each tile."""
+        """Return the blocks and the columns of each tile."""
         return tiles(-(-self.rows // LANES), -(-self.columns // self.packing), self.tile_count)
 
     @cached_property
     def most_fft_columns(self) -> int:
-        """The number of FFT columns in the largest tile."""
+        """Return the number of FFT columns in the largest tile."""
         return max(len(blocks) * len(columns) for blocks, columns in self.tiles)
 
     @property
     def fft_group_size(self) -> int:
-        """The ranks in an FFT group. They are several only if a tile has fewer FFT columns than ranks."""
+        """Return the ranks in an FFT group. They are several only if a tile has fewer FFT columns than ranks."""
         return min(max(1, self.slabs // self.most_fft_columns), self.largest_fft_group)
 
     @property
     def fft_groups(self) -> int:
-        """The number of FFT groups in a shared-memory group."""
+        """Return the number of FFT groups in a shared-memory group."""
         return self.slabs // self.fft_group_size
 
     @property
     def width(self) -> int:
-        """The most FFT columns in a batch."""
+        """Return the most FFT columns in a batch."""
         per_group = -(-LANES // self.fft_groups) if self.kpoints > LARGE_GRID else LANES
         return min(self.most_fft_columns, self.fft_groups * per_group)
 
     @cached_property
     def batches(self) -> list[list[list[Piece]]]:
-        """The batches of each tile. All tiles have equally many, so that the ranks stay in step."""
+        """Return the batches of each tile. All tiles have equally many, so that the ranks stay in step."""
         cut = {shape: self._batches(*shape) for shape in {(len(b), len(t)) for b, t in self.tiles}}
         most = max(map(len, cut.values()))
         by_tile = [cut[len(blocks), len(columns)] for blocks, columns in self.tiles]

@@ -46,7 +46,7 @@ class Hamiltonian:
 
     @cached_property
     def diagonal(self) -> np.ndarray:
-        """The transition energies less the head shift, at this rank's entries."""
+        """Return the transition energies less the head shift, at this rank's entries."""
         return self.space.transitions - self.system.head_shift
 
     def on(self, space: Space) -> "Hamiltonian":
@@ -99,12 +99,12 @@ class Hamiltonian:
 
     @cached_property
     def _lengths(self) -> list[int]:
-        """The number of entries on each rank that has this rank's slab."""
+        """Return the number of entries on each rank that has this rank's slab."""
         return self.system.local.ranks.across.allgather(len(self.diagonal))
 
     @cached_property
     def _blocked(self) -> np.ndarray:
-        """This rank's entries whose transitions are left out. A sector has no such entries."""
+        """Return this rank's entries whose transitions are left out. A sector has no such entries."""
         return self.system.absent(self.system.local.ks) if isinstance(self.space, Basis) else np.zeros(0, int)
 
     def _product(self, coupling: bool, x: np.ndarray) -> np.ndarray:

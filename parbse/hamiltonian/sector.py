@@ -73,7 +73,7 @@ class Sector(Maps):
 
     @cached_property
     def slab(self) -> Maps:
-        """The maps for the joined entries of all ranks that have this rank's slab. All ranks ask for them together."""
+        """Return the maps for the joined entries of all ranks that have this rank's slab. All ranks ask together."""
         across = self._system.local.ranks.across
         return Maps([joined(matrix, across) for matrix in self._matrices], self._system)
 

@@ -37,12 +37,12 @@ class Fit:
 
     @property
     def count(self) -> int:
-        """The number of points that is reported: the equivalent rank if the points are whole orbits."""
+        """Return the number of points that is reported: the equivalent rank if the points are whole orbits."""
         return self.equivalent_rank or len(self)
 
     @property
     def wedge_m(self) -> np.ndarray:
-        """One point of each orbit, as indices into the points."""
+        """Return one point of each orbit, as indices into the points."""
         return np.arange(len(self)) if self.share_m is None else np.flatnonzero(self.share_m)
 
     def wedge(self) -> "Fit":

@@ -56,7 +56,7 @@ class Moments:
 
     @cached_property
     def variance_i(self) -> np.ndarray:
-        """The variance at this rank's candidates, with a floor where the orbitals vanish. All ranks ask together."""
+        """Return the variance at this rank's candidates, with a floor where orbitals vanish. All ranks ask at once."""
         variance_i = self.gram_ic[np.arange(len(self.local_i)), self.local_i]
         return np.maximum(variance_i, EXHAUSTED * self.comm.maxloc(variance_i.max(initial=0))[0])
 
@@ -82,7 +82,7 @@ class Sampler:
 
     @cached_property
     def density_r(self) -> np.ndarray:
-        """The typical size of a product at each point of the mesh."""
+        """Return the typical size of a product at each point of the mesh."""
         orbitals = self._system.orbitals
         comm = self._comm
         ks = self._random(0).integers(self._system.grid.size, size=DENSITY_SAMPLES)

@@ -1,4 +1,4 @@
-"""What a run says of its k-points: the error of its grid, of made bands, and of a patch."""
+"""The convergence report: the errors of a run's k-grid, of its interpolated bands, and of its patch."""
 
 from typing import Any, NamedTuple
 
@@ -16,26 +16,26 @@ from parbse.units import BOHR, HARTREE
 
 SAME_ENERGY = 0.002  # eV; one member of such a level would be arbitrary
 TRUSTED_SPECTRUM = 0.05
-TRUSTED_BINDING, TRUSTED_ENERGY = 0.1, 0.02  # an exciton's error must be below that share, and below that many eV
+TRUSTED_BINDING = 0.1  # an exciton's error must be below this share of its binding
+TRUSTED_ENERGY = 0.02  # and below so many eV
 BOUNDARY_WARNING = 0.05  # of the binding energy
 
 
 class Profile(NamedTuple):
-    """Of the lowest level, at each k-point."""
+    """The lowest level's weight and mean transition at each k-point."""
 
     weight_k: np.ndarray
     transition_k: np.ndarray  # the mean energy, in Ha
 
 
 def lowest_profile(system: DistributedSystem, excitons: Excitons | None) -> Profile | None:
-    """All ranks call it, with the amplitudes at their own k-points."""
+    """Return the lowest level's profile. All ranks call it, with the amplitudes at their own k-points."""
     if excitons is None or excitons.x is None or not len(excitons.energy):
         return None
-    level, ks = excitons.x[: np.count_nonzero(excitons.energy < excitons.energy[0] + SAME_ENERGY)], system.local.ks
-    weight_kvc, sums = (
-        sum((np.abs(x_kvc) ** 2 for x_kvc in level), np.zeros(level.shape[1:])),
-        np.zeros((2, system.grid.size)),
-    )
+    level = excitons.x[: np.count_nonzero(excitons.energy < excitons.energy[0] + SAME_ENERGY)]
+    ks = system.local.ks
+    weight_kvc = sum((np.abs(x_kvc) ** 2 for x_kvc in level), np.zeros(level.shape[1:]))
+    sums = np.zeros((2, system.grid.size))
     sums[:, ks] = np.sum([weight_kvc, weight_kvc * system.transitions(ks).reshape(weight_kvc.shape)], axis=(2, 3))
     weight_k, energy_k = system.local.ranks.comm.allreduce(sums)
     return Profile(weight_k / weight_k.sum(), energy_k / np.maximum(weight_k, 1e-300))
@@ -50,17 +50,18 @@ def kpoints_summary(
 ) -> dict[str, Any]:
     grid = system.grid
     states = system.problem.states
-    summary: dict[str, Any] = {"grid_error": None, "made_bands": None, "patch": None}
+    summary: dict[str, Any] = {"grid_error": None, "made_bands": None, "patch": None}  # the released names
     if isinstance(states, InterpolatedStates):
         summary["made_bands"] = {"basis": len(states.functions_mag), "error_eV": states.energy_error * HARTREE}
     valid_below = np.inf
     if isinstance(grid, Patch) and grid.size < grid.whole.size:
-        valid_below, lost = boundary_energy(system, grid) * HARTREE, None
+        valid_below = boundary_energy(system, grid) * HARTREE
+        lost = None
         if profile is not None and system.direct:
             lost = lost_binding(grid, *profile, excitons.energy[0] / HARTREE) * HARTREE
             if lost > BOUNDARY_WARNING * abs(excitons.binding_energy[0]):
                 monitor.warn(
-                    f"the lowest exciton reaches the patch's rim, and may lack {1000 * lost:.2g} meV of its binding. "
+                    f"the lowest exciton extends to the patch boundary, and may lack {1000 * lost:.2g} meV of its binding. "
                     f"Raise kpoints.patch.radius from {grid.radius / BOHR:.3g} 1/Angstrom."
                 )
         summary["patch"] = {"valleys": len(grid.centres_vx), "valid_below_eV": valid_below, "lost_binding_eV": lost}
@@ -76,15 +77,19 @@ def _grid_error(
     profile: Profile | None,
     valid_below: float,
 ) -> dict[str, Any]:
-    grid, error, trusted = system.grid, None, None
+    grid = system.grid
+    error = None
+    trusted = None
     shift_error = system.direct * HARTREE * system.interaction.head_error / system.volume
     if profile is not None and system.direct:
-        binding, head_shift = float(excitons.binding_energy[0]), HARTREE * system.interaction.head_shift
+        binding = float(excitons.binding_energy[0])
+        head_shift = HARTREE * system.interaction.head_shift
         error = max(exciton_error(profile.weight_k, grid, system.lattice, head_shift, binding), shift_error)
         trusted = bool(error < min(TRUSTED_BINDING * binding, TRUSTED_ENERGY))
     relative = spectrum.grid_error(excitons, error or 0.0, shift_error, valid_below)
     if sum(count > 1 for count in grid.shape) < system.interaction.coulomb.dimension:
-        relative, trusted = 1.0, trusted and False  # nothing is known along an axis with one point
+        relative = 1.0  # nothing is known along an axis with one point
+        trusted = trusted and False
     return {
         "spectrum": relative,
         "spectrum_trusted": relative < TRUSTED_SPECTRUM,

@@ -78,12 +78,12 @@ class DielectricFunction:
 
     @property
     def tensors(self) -> dict[str, np.ndarray]:
-        """The weights of the ε_ab in each component."""
+        """Return the weights of the ε_ab in each component."""
         return self._components.tensors
 
     @property
     def unfinished(self) -> list[Vector]:
-        """The polarisations whose chains are missing or too short."""
+        """Return the polarisations whose chains are missing or too short."""
         return [direction for direction in self._components.solved if self._steps_used(direction) is None]
 
     def solve(self, direction: Vector, dipole: np.ndarray, after_step: Callable[[], None], operator: Operator) -> None:

@@ -23,7 +23,7 @@ class Density:
 
     @property
     def steps(self) -> np.ndarray:
-        """The edges of a voxel in bohr, one to a row."""
+        """Return the edges of a voxel in bohr, one to a row."""
         return self.lattice.vectors * np.divide(self.box, self.values.shape)[:, None]
 
     @property

@@ -18,7 +18,9 @@ from parbse.parallel.files import atomically
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-RECORD, TABLE, PICTURE = "dispersion.json", "dispersion.csv", "dispersion.png"
+RECORD = "dispersion.json"
+TABLE = "dispersion.csv"
+PICTURE = "dispersion.png"
 VERSION = 1
 
 Point = dict[str, Any]

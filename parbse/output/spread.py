@@ -33,12 +33,12 @@ class Spread:
 
     @property
     def stack(self) -> np.ndarray:
-        """The values as a stack of arrays, in which a vector is the only one."""
+        """Return the values as a stack of arrays, in which a vector is the only one."""
         return self.values if self.values.ndim > 1 else self.values[None]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the whole array."""
+        """Return the shape of the whole array."""
         if self.values.ndim == 1:
             return (self.rows.length,)
         return (len(self.values), self.rows.length, *self.values.shape[2:])

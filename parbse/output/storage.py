@@ -22,7 +22,8 @@ from parbse.version import __version__
 
 T = TypeVar("T")
 
-RESULT_FORMAT, CHECKPOINT_FORMAT = "parbse-result", "parbse-checkpoint"
+RESULT_FORMAT = "parbse-result"
+CHECKPOINT_FORMAT = "parbse-checkpoint"
 VERSION = 1
 
 

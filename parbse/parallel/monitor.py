@@ -62,7 +62,7 @@ class Monitor:
 
     @property
     def cost(self) -> Cost:
-        """The account of the current stage."""
+        """Return the account of the current stage."""
         return self.costs[self._stage]
 
     def restart(self) -> None:

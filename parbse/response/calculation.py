@@ -41,7 +41,7 @@ def rpa_table(plan: Plan, done: Progress, comm: Communicator, after_batch: Calla
 
 
 def as_table(plan: Plan, done: Progress, stars: list[int] | None = None) -> DielectricTable:
-    """Of the first q-points, or of these."""
+    """Return the table of the first q-points, or of those in `stars`."""
     matrices = done.matrices
     return DielectricTable(
         name="the RPA",
@@ -58,10 +58,11 @@ def as_table(plan: Plan, done: Progress, stars: list[int] | None = None) -> Diel
 def responses(
     crystal: Crystal, stars: Stars, vectors_gx: np.ndarray, bands: int, wanted: list[int], comm: Communicator
 ) -> np.ndarray:
-    """χ₀ at a few stars, bordered as `Response` has it."""
-    response, wanted_i = Response(crystal, stars, vectors_gx, bands), np.isin(stars.star_i, wanted)
+    """Return χ₀ at a few stars, bordered as `Response` has it."""
+    response = Response(crystal, stars, vectors_gx, bands)
+    wanted_i = np.isin(stars.star_i, wanted)
     sums_qgg = np.zeros((len(wanted), len(vectors_gx) + 3, len(vectors_gx) + 3), complex)
-    for pairs in comm.monitor.track(list(_share(stars.pairs(np.flatnonzero(wanted_i)), comm))):
+    for pairs in comm.monitor.track(list(_local_pairs(stars.pairs(np.flatnonzero(wanted_i)), comm))):
         response.add(pairs, dict(zip(wanted, sums_qgg, strict=True)), lambda _: None)
     comm.monitor.cost.flops += response.flops
     return np.array(list(map(response.completed, wanted, comm.allreduce(sums_qgg))))
@@ -72,13 +73,13 @@ def optical_limit(bordered_gg: np.ndarray) -> OpticalLimit:
 
 
 def _sum(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[], None]) -> None:
-    stars, size = plan.stars, len(plan.vectors_gx) + 3
-    spins, everything = (
-        [Response(each, stars, plan.vectors_gx, plan.bands) for each in plan.crystal.channels],
-        stars.pairs(),
-    )
+    stars = plan.stars
+    size = len(plan.vectors_gx) + 3
+    spins = [Response(each, stars, plan.vectors_gx, plan.bands) for each in plan.crystal.channels]
+    everything = stars.pairs()
     count_q = np.bincount(stars.star_i[np.concatenate([pairs.vector_p for pairs in everything])])
-    finished, total = 0.0, len(spins) * count_q[len(done.matrices) :].sum()
+    finished = 0.0
+    total = len(spins) * count_q[len(done.matrices) :].sum()
 
     def advance(count: int) -> None:
         nonlocal finished
@@ -88,7 +89,9 @@ def _sum(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[
     for batch in _batches(plan, count_q, len(done.matrices), comm.size):
         sums_qgg = np.zeros((len(batch), size, size), complex)
         wanted_i: np.ndarray = np.isin(stars.star_i, batch)
-        for response, pairs in product(spins, _share([pairs[wanted_i[pairs.vector_p]] for pairs in everything], comm)):
+        for response, pairs in product(
+            spins, _local_pairs([pairs[wanted_i[pairs.vector_p]] for pairs in everything], comm)
+        ):
             response.add(pairs, dict(zip(batch, sums_qgg, strict=True)), advance)
         if not np.all(np.isfinite(comm.allreduce(sums_qgg))):
             raise InputError(f"the velocities of {plan.crystal.states.name} hold NaNs. Compute or copy them again.")
@@ -106,7 +109,8 @@ def _sum(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[
 
 
 def _batches(plan: Plan, count_q: np.ndarray, start: int, ranks: int) -> Iterator[range]:
-    occupied, size = plan.crystal.states.occupied, len(plan.vectors_gx)
+    occupied = plan.crystal.states.occupied
+    size = len(plan.vectors_gx)
     flops = (
         len(plan.crystal.channels) * occupied * (plan.bands - occupied) * size * (12.0 * plan.plane_waves + 4 * size)
     )  # of a pair
@@ -116,9 +120,10 @@ def _batches(plan: Plan, count_q: np.ndarray, start: int, ranks: int) -> Iterato
         yield range(start, start := stop)
 
 
-def _share(everything: list[Pairs], comm: Communicator) -> Iterator[Pairs]:
-    """An equal run of the pairs, so that a rank reads the empty bands of few k-points."""
-    mine, start = block(sum(len(pairs.vector_p) for pairs in everything), comm.size, comm.rank), 0
+def _local_pairs(everything: list[Pairs], comm: Communicator) -> Iterator[Pairs]:
+    """Yield this rank's block of the pairs. They are in order, so that it reads the empty bands of few k-points."""
+    mine = block(sum(len(pairs.vector_p) for pairs in everything), comm.size, comm.rank)
+    start = 0
     for pairs in everything:
         if len((part := pairs[max(mine.start - start, 0) : max(mine.stop - start, 0)]).vector_p):
             yield part
@@ -132,7 +137,9 @@ def _approach(plan: Plan) -> np.ndarray:
 def inverse_at(plan: Plan, q: np.ndarray, chi_gg: np.ndarray, optical: OpticalLimit | None) -> np.ndarray:
     if not q.any():
         assert optical is not None
-        q, chi_gg = _approach(plan), chi_gg.copy()
+        q = _approach(plan)
+        chi_gg = chi_gg.copy()
         chi_gg[:, 0] = SMALL_Q * optical.wings_gx[:, 0]  # G = 0 comes first
-        chi_gg[0], chi_gg[0, 0] = chi_gg[:, 0].conj(), SMALL_Q**2 * optical.head_xx[0, 0]
+        chi_gg[0] = chi_gg[:, 0].conj()
+        chi_gg[0, 0] = SMALL_Q**2 * optical.head_xx[0, 0]
     return inverse_dielectric(chi_gg, Coulomb(plan.crystal.lattice)(q + plan.vectors_gx))

@@ -21,25 +21,32 @@ from parbse.states.stored import read_checked
 from parbse.states.window import DEGENERATE, ZERO_GAP
 
 BLOCK = 2**21  # entries of each of the three matrices in a product
-REMEMBERED = 2**26  # bytes of occupied orbitals, as stored and as unfolded
+CACHE_BYTES = 2**26  # bytes of occupied orbitals, as stored and as unfolded
 
 
 class Response:
     """Sums over the lowest `bands` of one channel. g counts the G-vectors of χ₀, and j those of orbitals."""
 
     def __init__(self, crystal: Crystal, stars: Stars, vectors_gx: np.ndarray, bands: int) -> None:
-        self._crystal, self._stars, self._vectors_gx, self._bands = crystal, stars, vectors_gx, bands
-        states, lattice = crystal.states, crystal.lattice
+        self._crystal = crystal
+        self._stars = stars
+        self._vectors_gx = vectors_gx
+        self._bands = bands
+        states = crystal.states
+        lattice = crystal.lattice
         sample_jx = states.plane_waves(0, slice(0, 1))[0]
         self._radius = states.largest_wave_vector(lattice) + lattice.length(stars.qpoints).max() + 1e-6
-        remembered = lru_cache(1 + REMEMBERED // ((16 * states.components * states.occupied + 24) * len(sample_jx)))
+        remembered = lru_cache(1 + CACHE_BYTES // ((16 * states.components * states.occupied + 24) * len(sample_jx)))
         stored = remembered(partial(read_checked, states, bands=slice(0, states.occupied)))
         self._occupied = remembered(partial(_single, crystal, stored))
         self.flops = 0.0
 
     def add(self, pairs: Pairs, sums: dict[int, np.ndarray], after: Callable[[int], None]) -> None:
         """Add Σ ρ conj ρ / (e_c - e_v) to the upper triangles of its stars. `after` hears how many pairs were done."""
-        crystal, stars, states, size = self._crystal, self._stars, self._crystal.states, len(self._vectors_gx)
+        crystal = self._crystal
+        stars = self._stars
+        states = self._crystal.states
+        size = len(self._vectors_gx)
         parent_k = crystal.unfolding.parent
         bands, share_c = self._empty_bands(states.energies_kn[parent_k[pairs.k]])
         k, own_jx, empty_caj = _single(crystal, partial(read_checked, states, bands=bands), pairs.k)
@@ -70,7 +77,7 @@ class Response:
             after(len(some.vector_p))
 
     def completed(self, star: int, upper_gg: np.ndarray) -> np.ndarray:
-        """χ₀, bordered with d, from the sum over all pairs."""
+        """Return χ₀, bordered with d, from the sum over all pairs."""
         whole_gg = np.triu(upper_gg) + np.triu(upper_gg, 1).conj().T
         return (
             -2 * self._crystal.states.filling / self._crystal.lattice.volume * self._stars.symmetrised(star, whole_gg)
@@ -85,16 +92,17 @@ class Response:
             sums[star] += cherk(1.0, np.concatenate(terms).T)
 
     def _empty_bands(self, energies_n: np.ndarray) -> tuple[slice, np.ndarray]:
-        """A level that the last band cuts counts whole, with a lower weight, so that no choice of basis shows."""
+        """Return the empty bands' weights. A cut level counts whole, at a lower weight, so that no basis shows."""
         states = self._crystal.states
-        energies_c, count = energies_n[states.occupied : states.trusted], self._bands - states.occupied
+        energies_c = energies_n[states.occupied : states.trusted]
+        count = self._bands - states.occupied
         level = np.flatnonzero(np.abs(energies_c - energies_c[count - 1]) < DEGENERATE)
         share_c = np.ones(level[-1] + 1)
         share_c[level] = (count - level[0]) / len(level)
         return slice(states.occupied, states.occupied + len(share_c)), share_c
 
     def _conjugates(self, frame: "_Frame", points_px: np.ndarray) -> np.ndarray:
-        """conj c of the occupied orbitals at these points, as [p, v, a, j] on the frame's plane waves."""
+        """Return conj c of the occupied orbitals at these points, as [p, v, a, j] on the frame's plane waves."""
         found = [self._occupied(int(index)) for index in self._crystal.grid.index(points_px)]
         result_pvaj = np.zeros((len(found), *found[0][2].shape[:2], len(frame.keys_j) + 1), np.complex64)
         for point, target_vaj, (k, vectors_jx, coefficients_vaj) in zip(points_px, result_pvaj, found, strict=True):
@@ -102,9 +110,12 @@ class Response:
         return result_pvaj[..., :-1].conj()
 
     def _velocities(self, k: int, bands: slice) -> np.ndarray:
-        """<v|velocity|c> as [v, c, x], between the unfolded orbitals."""
-        crystal, states, unfolding = self._crystal, self._crystal.states, self._crystal.unfolding
-        parent, both = int(unfolding.parent[k]), slice(0, bands.stop)
+        """Return <v|velocity|c> as [v, c, x], between the unfolded orbitals."""
+        crystal = self._crystal
+        states = self._crystal.states
+        unfolding = self._crystal.unfolding
+        parent = int(unfolding.parent[k])
+        both = slice(0, bands.stop)
         if states.velocities is None:
             vectors_jx, coefficients_naj = states.plane_waves(parent, both)
             stored_xvc = momentum(
@@ -136,7 +147,7 @@ class _Frame:
         return vectors @ self._strides
 
     def positions(self, vectors_jx: np.ndarray) -> np.ndarray:
-        """For each place in the box, its position in this list, or the list's length."""
+        """Return, for each place in the box, its position in this list, or else the list's length."""
         table = np.full(np.prod(self._shape), len(vectors_jx), np.int32)
         table[self.offsets(vectors_jx) + self._corner] = np.arange(len(vectors_jx))
         return table

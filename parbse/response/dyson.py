@@ -4,7 +4,7 @@ import numpy as np
 
 
 def independent_response(inverse_gg: np.ndarray, coulomb_g: np.ndarray) -> np.ndarray:
-    """χ₀ from ε = 1 - v^½ χ₀ v^½. It is lost, and given as 0, where v is 0."""
+    """Return χ₀ from ε = 1 - v^½ χ₀ v^½. It is lost, and given as 0, where v is 0."""
     root_g = np.sqrt(np.where(coulomb_g > 0, coulomb_g, np.inf))
     return (np.eye(len(root_g)) - np.linalg.inv(hermitian(inverse_gg))) / np.outer(root_g, root_g)
 

@@ -10,12 +10,12 @@ from parbse.dft.ground_state import GroundState
 from parbse.errors import InputError
 from parbse.input.settings import Screening
 from parbse.kpoints.grid import KGrid
-from parbse.response.chi0 import BLOCK, REMEMBERED
+from parbse.response.chi0 import BLOCK, CACHE_BYTES
 from parbse.response.stars import Stars
 from parbse.states.crystal import Crystal
 from parbse.units import HARTREE
 
-REACHED = 0.5  # of the cutoff: how far above the valence bands the top band should lie
+TOP_BAND = 0.5  # of the cutoff: how far above the valence bands the top band should lie
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,8 @@ class Plan:
 
     @classmethod
     def of(cls, crystal: GroundState, settings: Screening) -> "Plan":
-        states, grid = crystal.states, crystal.grid
+        states = crystal.states
+        grid = crystal.grid
         _check_source(crystal)
         bands = states.trusted if settings.bands is None else settings.bands
         if not (occupied := max(channel.states.occupied for channel in crystal.channels)) < bands <= states.trusted:
@@ -52,7 +53,7 @@ class Plan:
 
     @property
     def plane_waves(self) -> int:
-        """Of all components of an orbital."""
+        """Return the number of plane waves in all components of an orbital."""
         return self.crystal.states.plane_waves(0, slice(0, 1))[1].size
 
     @property
@@ -60,20 +61,24 @@ class Plan:
         return 8.0 * len(self.stars.qpoints) * len(self.vectors_gx) ** 2
 
     def memory(self, batch_bytes: float) -> float:
-        """On each rank, while it sums."""
-        count, waves = len(self.vectors_gx), 2 * self.plane_waves
-        blocks = 40 * max(BLOCK, count * waves) + 40 * self.bands * waves + 2 * REMEMBERED
+        """Return the bytes that each rank needs while it sums."""
+        count = len(self.vectors_gx)
+        waves = 2 * self.plane_waves
+        blocks = 40 * max(BLOCK, count * waves) + 40 * self.bands * waves + 2 * CACHE_BYTES
         return self.table_bytes + 2 * max(batch_bytes, 16 * count**2) + 100 * count**2 + blocks
 
     def warnings(self) -> list[str]:
-        """A plane wave of energy ½G² is screened by states about that far above the valence bands."""
-        states, lattice = self.crystal.states, self.crystal.lattice
-        edge, top = states.energies_kn[:, states.occupied - 1].max(), states.energies_kn[:, self.bands - 1].mean()
-        cutoff, warnings = lattice.length(self.vectors_gx).max() ** 2 / 2, []
-        if top - edge < REACHED * cutoff:
+        """Warn of missing velocities, and of too few bands: a wave of energy ½G² is screened by states that high."""
+        states = self.crystal.states
+        lattice = self.crystal.lattice
+        edge = states.energies_kn[:, states.occupied - 1].max()
+        top = states.energies_kn[:, self.bands - 1].mean()
+        cutoff = lattice.length(self.vectors_gx).max() ** 2 / 2
+        warnings = []
+        if top - edge < TOP_BAND * cutoff:
             # Counted as free electrons, from the depth at which they would give the present number.
             kinetic = (6 * np.pi**2 * self.bands / states.components / lattice.volume) ** (2 / 3) / 2
-            needed = math.ceil(self.bands * (1 + (REACHED * cutoff - top + edge) / kinetic) ** 1.5)
+            needed = math.ceil(self.bands * (1 + (TOP_BAND * cutoff - top + edge) / kinetic) ** 1.5)
             warnings.append(
                 f"{self.bands} bands are too few for the screening's cutoff: they end {(top - edge) * HARTREE:.0f} eV "
                 f"above the valence bands, less than half of its {cutoff * HARTREE:.0f} eV. W is then screened too "

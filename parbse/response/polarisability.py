@@ -12,7 +12,7 @@ FADE = 0.03  # Ha below the first missing band, over which transitions fade out,
 
 
 def dipole_polarisability(crystal: Crystal) -> np.ndarray:
-    """α = 2/(Ω N_k) Σ Re(p conj p) / E³ over both spins, with no local fields. Good for its anisotropy, not its size.
+    """Return α = 2/(Ω N_k) Σ Re(p conj p) / E³ over both spins. Without local fields, only its anisotropy is good.
 
     The strength that the f-sum rule says is missing is put at the energy of the first missing band.
     """
@@ -28,14 +28,18 @@ def _of_channel(crystal: Crystal) -> np.ndarray:
     if len(count_k) > MOST_POINTS:
         marks = (np.arange(MOST_POINTS) + 0.5) / MOST_POINTS * crystal.grid.size
         count_k = np.bincount(np.searchsorted(np.cumsum(count_k), marks))
-    occupied, trusted = states.occupied, states.trusted
-    total_xx, strength_xx, missing_energy = np.zeros((3, 3)), np.zeros((3, 3)), 0.0
+    occupied = states.occupied
+    trusted = states.trusted
+    total_xx = np.zeros((3, 3))
+    strength_xx = np.zeros((3, 3))
+    missing_energy = 0.0
     for k, weight in zip(np.flatnonzero(count_k), count_k[count_k > 0] / count_k.sum(), strict=True):
         vectors_gx, coefficients_nag = states.plane_waves(int(k), slice(0, trusted))
         coefficients_nag = np.where(np.abs(coefficients_nag) < 2, coefficients_nag, 0)  # damage is reported later
         p_xvc = momentum(states.kpoints[k] + vectors_gx, crystal.lattice, coefficients_nag, occupied)
         energies = states.energies_kn[k]
-        top, gap_vc = energies[: trusted + 1][-1], energies[occupied:trusted] - energies[:occupied, None]
+        top = energies[: trusted + 1][-1]
+        gap_vc = energies[occupied:trusted] - energies[:occupied, None]
         gap_vc[gap_vc < ZERO_GAP] = np.inf
         f_xxvc = (
             2 * (p_xvc[:, None] * p_xvc.conj()).real / gap_vc * np.clip((top - energies[occupied:trusted]) / FADE, 0, 1)

@@ -34,7 +34,8 @@ class Stars:
     def __init__(
         self, grid: KGrid, symmetry: Symmetry, lattice: Lattice, q_grid: KGrid, vectors_gx: np.ndarray
     ) -> None:
-        self._grid, self._shape = grid, np.array(q_grid.shape)
+        self._grid = grid
+        self._shape = np.array(q_grid.shape)
         self.symmetry = symmetry = preserving(preserving(symmetry, q_grid), grid.differences)
         self.qpoints = lattice.shortest(irreducible(symmetry, q_grid))
         self._reversed_s = np.repeat([False, True], len(symmetry.rotations))
@@ -62,7 +63,7 @@ class Stars:
         return result
 
     def symmetrised(self, star: int, sum_gg: np.ndarray) -> np.ndarray:
-        """Σ ρ conj ρ, averaged over the operations that leave its q as it is."""
+        """Return Σ ρ conj ρ, averaged over the operations that leave its q as it is."""
         total_gg = np.zeros_like(sum_gg)
         for operation in (fixing := self._fixing(star)):
             # The sum is Hermitian, so turning its rows twice, with an adjoint between, turns both indices.
@@ -74,7 +75,7 @@ class Stars:
         return np.flatnonzero(np.all(self._rotation_sxx @ self._steps_qx[star] == self._steps_qx[star], axis=1))
 
     def pairs(self, among_i: np.ndarray | slice = slice(None)) -> list[Pairs]:
-        """One of each set of equivalent pairs, for the vectors of all stars or some. Over a star, weights add up to 1.
+        """Return one of each set of equivalent pairs, for all vectors or some. Over a star, weights add up to 1.
 
         A shifted k-grid has less symmetry than the crystal. The stars still have all of it, which amounts to a sum
         over all images of that grid.

@@ -20,13 +20,14 @@ class Transitions:
     def binned(
         cls, energies_n: np.ndarray, dipoles_xn: np.ndarray, comm: Communicator, factor_n: np.ndarray | float = 1
     ) -> "Transitions":
-        """Of all ranks' transitions."""
+        """Bin the transitions of all ranks."""
         lows, highs = zip(
             *comm.allgather((energies_n.min(initial=np.inf), energies_n.max(initial=-np.inf))), strict=True
         )
         energy_b, step = np.linspace(min(lows), max(highs) + 1e-6, BINS, retstep=True)
         lower_n, fraction_n = np.divmod((energies_n - energy_b[0]) / step, 1)
-        lower_n, weight_xxb = lower_n.astype(int), np.empty((3, 3, BINS))
+        lower_n = lower_n.astype(int)
+        weight_xxb = np.empty((3, 3, BINS))
         for a, b in zip(*np.triu_indices(3), strict=True):
             weight_n = factor_n * (dipoles_xn[a] * dipoles_xn[b].conj()).real
             shares = (
@@ -38,7 +39,8 @@ class Transitions:
         return cls(energy_b[used], weight_xxb[..., used])
 
     def response(self, z: np.ndarray) -> np.ndarray:
-        """Σ r_a conj r_b [1/(E - z) + 1/(E + z)] as [a, b, z]."""
-        weight, squared = 2 * self.energy_b * self.weight_xxb.reshape(9, -1), self.energy_b[:, None] ** 2
+        """Return Σ r_a conj r_b [1/(E - z) + 1/(E + z)] as [a, b, z]."""
+        weight = 2 * self.energy_b * self.weight_xxb.reshape(9, -1)
+        squared = self.energy_b[:, None] ** 2
         parts = [weight @ (1 / (squared - part**2)) for part in np.array_split(z, 1 + len(z) // 128)]
         return np.hstack(parts).reshape(3, 3, -1)

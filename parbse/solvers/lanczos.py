@@ -41,7 +41,7 @@ class Chain:
 
     @property
     def exhausted(self) -> bool:
-        """Whether the vectors span an invariant subspace, so that the response is exact."""
+        """Say whether the vectors span an invariant subspace, so that the response is exact."""
         return self.weight == 0 or (self.steps > 0 and self.beta[-1] <= BREAKDOWN * abs(self.alpha[-1]))
 
     def advanced(self, operator: Operator) -> "Chain":

@@ -1,4 +1,4 @@
-"""From the keys of [source] to the readers of its files."""
+"""Choosing the readers for the files that the keys of [source] name."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace

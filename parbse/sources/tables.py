@@ -21,7 +21,7 @@ _KOHN_SHAM_COLUMNS = {name.replace("energy", "kohnsham"): unit for name, unit in
 
 
 def read_energy_table(path: Path) -> EnergyTable:
-    """Columns k1, k2, k3 (reduced), band and energy_eV, in any order, under a header that names them.
+    """Read the columns k1, k2, k3 (reduced), band and energy_eV, in any order, under a header that names them.
 
     A magnet's table has the column spin too.
     """
@@ -42,7 +42,8 @@ def read_energy_table(path: Path) -> EnergyTable:
             if any(cells[len(names) :]) or (delimiter is None and len(cells) != len(names)):
                 raise ValueError
             numbers = [_cell(cells[names.index(name or "")]) for name in (*wanted, *reference)]
-            point, value = numbers[:4], numbers[4:]
+            point = numbers[:4]
+            value = numbers[4:]
             point.append(_SPINS[cells[names.index("spin")].lower()] if "spin" in names else 0)
             if not point[3].is_integer():
                 raise ValueError
@@ -59,12 +60,13 @@ def read_energy_table(path: Path) -> EnergyTable:
     keys = np.array(list(rows)).reshape(-1, 5)
     values = np.array(list(rows.values())).reshape(-1, 1 + len(reference)).T
     kohn_sham = values[1] * _KOHN_SHAM_COLUMNS[reference[0]] if reference else None
-    bands, spins = keys[:, 3].astype(int), keys[:, 4].astype(int) if "spin" in names else None
+    bands = keys[:, 3].astype(int)
+    spins = keys[:, 4].astype(int) if "spin" in names else None
     return EnergyTable(path.name, keys[:, :3], bands, values[0] * _ENERGY_COLUMNS[energy], kohn_sham, spins)
 
 
 def read_measured(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Energies in eV and eps2, from two such columns or a refractiveindex.info file (µm, n, k)."""
+    """Read energies in eV and eps2, from two such columns or from a refractiveindex.info file (µm, n, k)."""
     text = read_text(path)
     width = 3 if "tabulated nk" in text else 2
     rows = []
@@ -100,7 +102,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _cell(text: str) -> float:
-    """A number or a fraction. No value here reaches 1000, so a comma inside a cell is a decimal comma."""
+    """Read a number or a fraction. All values here are below 1000, so a comma in a cell is a decimal comma."""
     top, _, bottom = text.replace(",", ".").partition("/")
     value = number(top) / number(bottom or "1")
     if not math.isfinite(value):

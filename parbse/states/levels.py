@@ -27,12 +27,12 @@ class Cut:
 
     @property
     def breaks_symmetry(self) -> bool:
-        """Whether they are so many, or so low, that the crystal's symmetry is not relied on."""
+        """Say whether they are so many, or so low, that the crystal's symmetry is not relied on."""
         return self.share > HARMLESS_SHARE or self.height < HARMLESS_HEIGHT
 
     @property
     def matters(self) -> bool:
-        """Whether they may split the lowest excitons. To second order that goes as their share over their height."""
+        """Say whether they may split the lowest excitons. To second order that goes as share over height."""
         return self.height < HARMLESS_HEIGHT or self.share > HARMLESS_SHARE * max(self.height * HARTREE, 1)
 
 

@@ -25,7 +25,7 @@ class Window:
 
     @property
     def flipped_vc(self) -> np.ndarray:
-        """The pairs of a collinear magnet that differ in spin."""
+        """Return the pairs of a collinear magnet that differ in spin."""
         valence, conduction = self.up or (self.valence, self.conduction)
         return (np.arange(self.valence) < valence)[:, None] != (np.arange(self.conduction) < conduction)
 
@@ -53,17 +53,17 @@ class Window:
 
     @property
     def bands(self) -> slice:
-        """The window among the stored bands."""
+        """Return the window among the stored bands."""
         return slice(self.occupied - self.valence, self.occupied + self.conduction)
 
     @property
     def v(self) -> slice:
-        """The valence bands within the window."""
+        """Return the valence bands within the window."""
         return slice(0, self.valence)
 
     @property
     def c(self) -> slice:
-        """The conduction bands within the window."""
+        """Return the conduction bands within the window."""
         return slice(self.valence, self.size)
 
 

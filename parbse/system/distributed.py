@@ -29,17 +29,17 @@ class DistributedSystem(System):
 
     @property
     def used_symmetry(self) -> Symmetry:
-        """The operations that the product uses."""
+        """Return the operations that the product uses."""
         return self.representation.symmetry if self.representation else Symmetry()
 
     @property
     def symmetry_is_broken(self) -> bool:
-        """Whether levels that the window cuts break the symmetry. The point group, if used, leaves them out instead."""
+        """Say whether cut levels break the symmetry. A product that uses the point group leaves them out instead."""
         return self.cuts_levels and self.representation is None
 
     @cached_property
     def cut(self) -> np.ndarray:
-        """Flat indices of the transitions that symmetry leaves out though they occur."""
+        """Return the flat indices of the transitions that symmetry leaves out though they occur."""
         if self.representation is None:
             return np.zeros(0, int)
         ks = np.flatnonzero(self.representation.lost_pn[self.orbitals.unfolding.parent].any(axis=1))

@@ -17,8 +17,10 @@ Momenta = Callable[[KGrid, Coulomb], np.ndarray]
 def wanted_momenta(
     keys: Mapping[str, Any], settings: Settings, grid: KGrid, coulomb: Coulomb, path: Momenta | None
 ) -> np.ndarray:
-    """Those of a path, or the one of kernel.momentum."""
-    kernel, lattice, what = settings.kernel, coulomb.lattice, "a dispersion" if path else "kernel.momentum"
+    """Return the momenta of a path, or the one of kernel.momentum."""
+    kernel = settings.kernel
+    lattice = coulomb.lattice
+    what = "a dispersion" if path else "kernel.momentum"
     if path is not None and kernel.momentum is not None:
         raise InputError("a dispersion takes its momenta from --path. Remove kernel.momentum.")
     if path is None and not np.any(kernel.momentum):

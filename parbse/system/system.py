@@ -53,12 +53,12 @@ class System:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Of an exciton vector X_kvc."""
+        """Return the shape of an exciton vector X_kvc."""
         return self.grid.size, self.window.valence, self.window.conduction
 
     @property
     def pairs(self) -> int:
-        """Of a valence and a conduction band."""
+        """Return the number of pairs of a valence and a conduction band."""
         return self.window.valence * self.window.conduction
 
     @property
@@ -67,34 +67,35 @@ class System:
 
     @property
     def size(self) -> int:
-        """The dimension without the pairs that would flip the spin of a collinear magnet."""
+        """Return the dimension without the pairs that would flip the spin of a collinear magnet."""
         return self.grid.size * int(np.count_nonzero(~self.window.flipped_vc))
 
     @property
     def volume(self) -> float:
-        """Ω N_k."""
+        """Return the supercell's volume Ω N_k."""
         return self.lattice.volume * self.grid.whole.size
 
     @property
     def response_scale(self) -> float:
-        """4πf / (Ω N_k), which turns squared dipoles over energies into ε."""
+        """Return 4πf / (Ω N_k), which turns squared dipoles over energies into ε."""
         return 4 * np.pi * self.filling / self.volume
 
     @cached_property
     def hole_k(self) -> np.ndarray:
-        """The index of k - Q."""
+        """Return the index of k - Q."""
         return self.grid.index(self.grid.points - self.momentum) if self.momentum.any() else np.arange(self.grid.size)
 
     def on_mesh(self, k: int) -> np.ndarray:
-        """ψ_nar of the holes and electrons that pair up at k."""
+        """Return ψ_nar of the holes and electrons that pair up at k."""
         psi_nar = self.orbitals.on_mesh(k)
         if self.momentum.any():
             psi_nar[self.window.v] = self.orbitals.on_mesh(self.hole_k[k])[self.window.v]
         return psi_nar
 
     def exchange_at(self, momentum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Q's image q in the first zone, and v(q + G) for the exchange's vectors, without the term of Q itself."""
-        interaction, q = self.interaction, self.lattice.shortest(momentum)
+        """Return Q's image q in the first zone, and v(q + G) for the exchange's vectors, without the term of Q."""
+        interaction = self.interaction
+        q = self.lattice.shortest(momentum)
         if not momentum.any():
             return q, interaction.exchange_g
         points_gx = q + interaction.exchange_vectors
@@ -102,7 +103,7 @@ class System:
 
     @cached_property
     def blocked(self) -> np.ndarray:
-        """Flat indices of transitions between bands that touch. Both are half filled, so none occurs."""
+        """Return the flat indices of transitions between bands that touch. Both are half filled, so none occurs."""
         ks = np.flatnonzero(self.kohn_sham_gap_k < ZERO_GAP)
         return self.entries(ks)[self._differences(self._kohn_sham_kn[ks]) < ZERO_GAP]
 
@@ -111,14 +112,15 @@ class System:
         return self.window.gap_k(self._kohn_sham_kn)
 
     def absent(self, ks: np.ndarray) -> np.ndarray:
-        """The places, among the entries of these k-points, of transitions that are blocked or would flip the spin."""
+        """Return where, among the entries of these k-points, transitions are blocked or would flip the spin."""
         absent_n = np.tile(self.window.flipped_vc.ravel(), len(ks))
         return np.flatnonzero(absent_n | np.isin(self.entries(ks), self.blocked) if len(self.blocked) else absent_n)
 
     @cached_property
     def lowest_k(self) -> np.ndarray:
-        """The lowest transition at each k-point."""
-        lowest_k, ks = self.window.gap_k(self._paired_kn), np.unique(self.blocked // self.pairs)
+        """Return the lowest transition at each k-point."""
+        lowest_k = self.window.gap_k(self._paired_kn)
+        ks = np.unique(self.blocked // self.pairs)
         lowest_k[ks] = self.transitions(ks).reshape(-1, self.pairs).min(axis=1)
         return lowest_k
 
@@ -127,12 +129,13 @@ class System:
         return float(self.lowest_k.min())
 
     def entries(self, ks: np.ndarray) -> np.ndarray:
-        """The flat indices of all transitions at these k-points."""
+        """Return the flat indices of all transitions at these k-points."""
         return (ks[:, None] * self.pairs + np.arange(self.pairs)).ravel()
 
     def transitions(self, ks: np.ndarray | None = None) -> np.ndarray:
-        """e_ck - e_vk, flat. Absent ones, which couple to nothing, are parked at the top."""
-        ks, window = np.arange(self.grid.size) if ks is None else ks, self.window
+        """Return e_ck - e_vk as a flat array. Absent transitions, which couple to nothing, are put at the top."""
+        ks = np.arange(self.grid.size) if ks is None else ks
+        window = self.window
         energies = self._differences(self._paired_kn[ks])
         if len(absent := self.absent(ks)):
             top_k = self._paired_kn[:, window.c].max(axis=1) - self._paired_kn[:, window.v].min(axis=1)
@@ -140,7 +143,7 @@ class System:
         return energies
 
     def energies_of(self, entries: np.ndarray) -> np.ndarray:
-        """e_ck - e_vk for some flat indices."""
+        """Return e_ck - e_vk for some flat indices."""
         k, v, c = np.unravel_index(entries, self.shape)
         return self._paired_kn[k, self.window.valence + c] - self._paired_kn[k, v]
 

@@ -35,7 +35,7 @@ class Demand:
 
     @property
     def total(self) -> float:
-        """The sum, with the program itself and the chunks in which large arrays are computed."""
+        """Return the sum, with the program itself and the chunks in which large arrays are computed."""
         return BASE + 4 * CHUNK_BYTES + self.table + self.orbitals + self.vectors + self.samples
 
 

@@ -136,7 +136,7 @@ class Job:
 
     @property
     def _stored_fit(self) -> FitResult | None:
-        """The state's fit, if its error estimate holds for all that is asked. Else it stays until it is replaced."""
+        """Return the state's fit if its error estimate holds for all that is asked, and else None."""
         fit = self.state.fit
         return fit if fit is not None and fit.serves(self._coverage) else None
 

@@ -35,7 +35,7 @@ def plot_spectra(
     thickness: float | None,
     target: Path,
 ) -> None:
-    """`thickness`, in Å, is that of the film which a sheet's measured eps2 refers to."""
+    """Draw the spectra. `thickness`, in Å, is that of the film which a sheet's measured eps2 refers to."""
     folders = [run.resolve() if run.is_dir() else run.resolve().parent for run in runs]
     names = [folder.name.removesuffix(".out") for folder in folders]
     names = names if len(set(names)) == len(names) else list(map(str, runs))
@@ -107,8 +107,9 @@ def _rebuilt_system(result_file: Path, source: Input, comm: Communicator) -> Sys
 
 
 def _level(result: Result, number: int) -> tuple[Level, str]:
-    """An exciton and those degenerate with it, and a title."""
-    energy, x_skvc = result.excitons.energy, result.excitons.x
+    """Return an exciton together with those degenerate with it, and a title."""
+    energy = result.excitons.energy
+    x_skvc = result.excitons.x
     if x_skvc is None or not 1 <= number <= len(energy):
         raise InputError(
             f"there is no exciton {number}: the run has {len(energy)}, counted from 1. Raise excitons.count."

@@ -33,7 +33,7 @@ DEFAULT_SPAN = 12.0  # eV above the gap that the spectrum covers
 
 
 class Pipeline:
-    """All ranks make one, and ask for its stages together.
+    """The stages of one request. All ranks make one, and ask for its stages together.
 
     Without a `store` the RPA is not run and a rough W stands in, which is enough to tell sizes or to rebuild orbitals.
     """
@@ -50,7 +50,7 @@ class Pipeline:
 
     @cached_property
     def digests(self) -> Digests:
-        """The digest of each stage, under which its result is stored."""
+        """Return the digest of each stage, under which its result is stored."""
         return self.comm.from_root(lambda: stage_digests(self.request))
 
     @cached_property
@@ -73,7 +73,7 @@ class Pipeline:
 
     @cached_property
     def settings(self) -> Settings:
-        """The request's settings, with the spectrum's default range, which follows from the gap."""
+        """Return the request's settings, with the spectrum's default range, which follows from the gap."""
         settings = self.request.settings
         gap = float(self.bands.window.gap_k(self.quasiparticles).min()) * HARTREE
         low, high = settings.spectrum.range or (0.0, float(math.ceil(gap + DEFAULT_SPAN)))

@@ -24,7 +24,7 @@ _HISTOGRAMS = {"transitions": "transitions", "finite_size": "echo", "left_out": 
 
 @dataclass
 class State:
-    """It is the same on all ranks, but for the vectors and amplitudes, of which each rank has some rows."""
+    """A job's work so far. All ranks hold the same, but each has only some rows of the vectors and amplitudes."""
 
     digests: Digests = field(default_factory=dict)  # empty if parbse 1.0 stored it
     fit: FitResult | None = None

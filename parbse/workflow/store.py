@@ -19,7 +19,8 @@ from parbse.parallel.communicator import Communicator
 from parbse.parallel.lock import lock
 from parbse.parallel.monitor import Monitor
 
-SUBFOLDER, LOCK = "stages", ".lock"
+SUBFOLDER = "stages"
+LOCK = ".lock"
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Store:
 
     @property
     def due(self) -> bool:
-        """Whether checkpoint.interval has passed since the last saving."""
+        """Say whether checkpoint.interval has passed since the last saving."""
         return time.monotonic() - self._saved >= self._interval
 
     @contextmanager

@@ -11,7 +11,8 @@ from parbse.workflow.job import run_job
 from parbse.workflow.stages.results import usage
 
 if __name__ == "__main__":
-    comm, (path, folder) = Communicator(), map(Path, sys.argv[1:])
+    comm = Communicator()
+    path, folder = map(Path, sys.argv[1:])
     comm.monitor.costs["start"].busy_seconds = time.thread_time()
     summary = run_job(read_input(path), comm, folder, fresh=True).summary | usage(comm)
     if comm.is_root:

@@ -82,7 +82,7 @@ def cost(result: parbse.Result) -> dict[str, str]:
 
 
 def solve(case: Input, **overrides: Any) -> parbse.Result:
-    """`table__key=value` replaces a key."""
+    """Run a case in this process. An argument `table__key=value` replaces a key."""
     return parbse.run(case, overrides={key.replace("__", "."): value for key, value in overrides.items()}, quiet=True)
 
 
@@ -104,12 +104,12 @@ def write_input(path: Path, tables: Mapping[str, Mapping[str, Any]]) -> Path:
 
 
 def distance(values: np.ndarray, reference: np.ndarray) -> float:
-    """Relative L2 distance."""
+    """Return the relative L2 distance."""
     return float(np.linalg.norm(values - reference) / np.linalg.norm(reference))
 
 
 def errors(result: parbse.Result, reference: parbse.Result) -> tuple[float, float]:
-    """Of the excitons in meV, and of eps2 in percent for the worst direction."""
+    """Return the errors of the excitons in meV, and of eps2 in percent for the worst direction."""
     energy = 1000 * np.abs(result.excitons.energy - reference.excitons.energy).max()
     return energy, 100 * max(
         distance(eps.imag, reference.dielectric[key].imag) for key, eps in result.dielectric.items()
@@ -117,9 +117,11 @@ def errors(result: parbse.Result, reference: parbse.Result) -> tuple[float, floa
 
 
 def peaks(energy: np.ndarray, eps2: np.ndarray) -> np.ndarray:
-    """The prominent maxima, each from a parabola through three points."""
+    """Return the prominent maxima, each from a parabola through three points."""
     top = find_peaks(eps2, prominence=0.05 * eps2.max())[0]
-    before, at, after = eps2[top - 1], eps2[top], eps2[top + 1]
+    before = eps2[top - 1]
+    at = eps2[top]
+    after = eps2[top + 1]
     return energy[top] + (energy[1] - energy[0]) * (before - after) / (2 * (before - 2 * at + after))
 
 

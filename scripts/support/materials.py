@@ -29,8 +29,9 @@ class Material:
         return qe.pw(work / self.name, "scf", self.structure, f"{self.ground} 0 0 0")
 
     def run(self, work: Path, data: Path | None, grid: str | None = None, bands: int | None = None) -> Path:
-        """The coarse run, or bands on another grid."""
-        name, grid = (grid or "coarse").replace(" ", "_"), grid or self.coarse
+        """Run pw.x on the coarse grid, or for the bands on another grid."""
+        name = (grid or "coarse").replace(" ", "_")
+        grid = grid or self.coarse
         kpoints = grid if len(grid.split()) == 6 else f"{grid} 0 0 0"
         density = self.density(work, data)
         return qe.pw(work / self.name, name, self.structure, kpoints, bands or self.bands, density=density)

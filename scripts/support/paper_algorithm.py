@@ -25,7 +25,7 @@ class PaddedTransforms:
         )
 
     def seconds(self, pairs: int) -> float:
-        """T: the time that the FFTs of one matvec take, with nothing else and all data in cache."""
+        """Measure T: the time that the FFTs of one matvec take, with nothing else and all data in cache."""
         self.buffer[:] = 0
         began = time.perf_counter()
         for _ in range(pairs):
@@ -35,9 +35,12 @@ class PaddedTransforms:
 
 
 def direct_term(system: DistributedSystem, valence: Fit, conduction: Fit, x_kvc: np.ndarray) -> np.ndarray:
-    """W_A X, for a small problem: the padded W̃ of all pairs is held at once."""
-    grid, mesh, window = system.grid, system.orbitals.mesh, system.window
-    transforms, inside = PaddedTransforms(grid.shape), tuple(map(slice, grid.shape))
+    """Return W_A X for a small problem, with the padded W̃ of all pairs held at once."""
+    grid = system.grid
+    mesh = system.orbitals.mesh
+    window = system.window
+    transforms = PaddedTransforms(grid.shape)
+    inside = tuple(map(slice, grid.shape))
 
     def periodic_parts(fit: Fit, bands: slice) -> np.ndarray:
         psi_knm = with_exact_overlaps(system.orbitals.at_points(fit.points_m)(np.arange(grid.size))[:, bands], fit)[
@@ -45,9 +48,11 @@ def direct_term(system: DistributedSystem, valence: Fit, conduction: Fit, x_kvc:
         ]
         return psi_knm * np.exp(-2j * np.pi * grid.points @ mesh.points[fit.points_m].T)[:, None]
 
-    u_kvn, u_kcm = periodic_parts(valence, window.v), periodic_parts(conduction, window.c)
+    u_kvn = periodic_parts(valence, window.v)
+    u_kcm = periodic_parts(conduction, window.c)
     w_dmn = _screened_by_difference(system, valence, conduction)
-    y_kvc, half_kcn = np.zeros_like(x_kvc), np.einsum("kvn,kvc->kcn", u_kvn.conj(), x_kvc)
+    y_kvc = np.zeros_like(x_kvc)
+    half_kcn = np.einsum("kvn,kvc->kcn", u_kvn.conj(), x_kvc)
     for mu in range(len(conduction)):
         pairs_kn = np.einsum("kc,kcn->kn", u_kcm[:, :, mu], half_kcn)
         for nu in range(len(valence)):
@@ -62,8 +67,9 @@ def direct_term(system: DistributedSystem, valence: Fit, conduction: Fit, x_kvc:
 
 
 def _screened_by_difference(system: DistributedSystem, valence: Fit, conduction: Fit) -> np.ndarray:
-    """W̃_{k-k'}(μ, ν) on the padded grid of differences."""
-    grid, interaction = system.interaction.grid, system.interaction
+    """Return W̃_{k-k'}(μ, ν) on the padded grid of differences."""
+    grid = system.interaction.grid
+    interaction = system.interaction
     padded = as_shape([2 * length for length in grid.shape])
     differences = ((cells(padded) + grid.shape) % padded - grid.shape) / grid.shape
     w_dmn = np.zeros((len(differences), len(conduction), len(valence)), complex)

@@ -79,7 +79,7 @@ class Run:
         return self.ranks // self.shared
 
     def loads(self, stage: str) -> Counter[str]:
-        """The error estimate tries the points, and two smaller fits, on a subgrid."""
+        """Return a stage's loads. The error estimate tests the points, and two smaller fits, on a subgrid."""
         small = min([n for n in range(1, self.side) if self.side % n == 0 and n**3 >= FEWEST_KPOINTS] + [self.side])
         builds = {(small, 2.0): 0, (small, FEWER): 0, (small, 1.0): 0} | {(self.side, 1.0): 0}
         if stage == "estimate":
@@ -89,7 +89,8 @@ class Run:
             builds[self.side, 1.0] = self.products.get(stage, 0)
         side = small if stage == "estimate" else self.side
         own = _held(self.symmetry, side, self.ranks, self.shared)[0]
-        pairs, few = self.sizes[0] * self.sizes[1], 1 / min(self.ranks, FEW)
+        pairs = self.sizes[0] * self.sizes[1]
+        few = 1 / min(self.ranks, FEW)
         loads: Any = Counter({"once": 1, "grid": side**3, "own": own, "few": few, "peers": self.ranks - 1})
         loads.update({"pairs": pairs, "few pairs": few * pairs, "slab sent": own * (self.tiles - 1)})
         for (length, fewer), products in builds.items():
@@ -97,15 +98,16 @@ class Run:
         return cast(Counter[str], loads)
 
     def _of_hamiltonian(self, side: int, fewer: float, products: int) -> dict[str, float]:
-        (rows, columns, exchange), (narrow, wide) = (max(1, int(size / fewer)) for size in self.sizes), self.bands
+        rows, columns, exchange = (max(1, int(size / fewer)) for size in self.sizes)
+        narrow, wide = self.bands
         own, slab, stars = _held(self.symmetry, side, self.ranks, self.shared)
-        grid, peers, points = KGrid((side,) * 3), self.tiles - 1, rows + columns + exchange
+        grid = KGrid((side,) * 3)
+        peers = self.tiles - 1
+        points = rows + columns + exchange
         layout = Layout(rows, columns, 2, grid.size, self.tiles, self.shared, largest_fft_group(grid))
         blocks, width = (max(len(tile[side]) for tile in layout.tiles) for side in (0, 1))
-        units, values = (
-            math.ceil(layout.most_fft_columns / layout.fft_groups),
-            slab * (LANES * blocks * wide + width * narrow),
-        )
+        units = math.ceil(layout.most_fft_columns / layout.fft_groups)
+        values = slab * (LANES * blocks * wide + width * narrow)
         flops = 16.0 * narrow * (LANES * slab * blocks * (wide + width) + own * wide * exchange)
         flops += units / layout.fft_group_size * 10 * LANES * grid.size * math.log2(grid.size)
         pairs = 2 * LANES * math.ceil(rows / LANES) * math.ceil(columns / 2)
@@ -142,8 +144,9 @@ class Run:
 
 @cache
 def _held(symmetry: Symmetry, side: int, ranks: int, shared: int) -> tuple[int, int, int]:
-    """The most k-points of a rank and of a slab, and the most stars of a rank."""
-    (stored_px, size_p), (tile_r, slab_r) = _stars(symmetry, side), np.divmod(np.arange(ranks), shared)
+    """Return the most k-points of a rank and of a slab, and the most stars of a rank."""
+    stored_px, size_p = _stars(symmetry, side)
+    tile_r, slab_r = np.divmod(np.arange(ranks), shared)
     seats: Any = SimpleNamespace(comm=SimpleNamespace(size=ranks), tile_r=tile_r, slab_r=slab_r)
     owner_p = star_owners(stored_px, KGrid((side,) * 3), symmetry, seats)
     own, slab = (int(np.bincount(holder_p, size_p).max()) for holder_p in (owner_p, slab_r[owner_p]))
@@ -173,14 +176,14 @@ class Model:
                 self._rates[quantity][stage] = dict(zip(names, rate_n.tolist(), strict=True))
 
     def predicted(self, run: Run, quantity: str) -> dict[str, float]:
-        """For each stage."""
+        """Return the model's value of a quantity for each stage."""
         return {
             stage: sum(rate * run.loads(stage)[name] for name, rate in rates.items())
             for stage, rates in self._rates[quantity].items()
         }
 
     def seconds(self, run: Run) -> dict[str, float]:
-        """With the network. All bytes are taken to leave the host, and every message to be a collective."""
+        """Return the time with the network, if all bytes leave the host and every message is a collective."""
         stages = self.predicted(run, "busy_seconds")
         if run.ranks == 1:
             return stages

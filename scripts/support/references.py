@@ -53,7 +53,7 @@ class Reference:
     eps2: dict[str, np.ndarray]
 
     def errors(self, result: parbse.Result) -> tuple[float, float]:
-        """Of the excitons in meV, and of eps2 in percent for the worst direction."""
+        """Return the errors of the excitons in meV, and of eps2 in percent for the worst direction."""
         energy = 1000 * np.abs(result.excitons.energy - self.excitons).max()
         return energy, 100 * max(
             (distance(result.dielectric[key].imag, eps2) for key, eps2 in self.eps2.items()), default=0
@@ -61,7 +61,7 @@ class Reference:
 
 
 def unpack(target: Path) -> Path:
-    """tests/data, decompressed."""
+    """Decompress tests/data into a folder, and return that."""
     source = ROOT / "tests" / "data"
     for path in (path for path in source.rglob("*") if path.is_file()):
         copy = target / path.relative_to(source)
@@ -97,7 +97,7 @@ def abinit_reference(folder: Path, kernel: str) -> Reference:
 
 
 def many_points_reference(folder: Path) -> Reference:
-    """parbse's own result with far more points than are needed. It checks a fit, and not the physics."""
+    """Return parbse's own result with far more points than are needed. It checks a fit, and not the physics."""
     excitons, columns = (
         np.loadtxt(folder / f"{name}_many_points.csv", delimiter=",", skiprows=1).T for name in ("excitons", "eps")
     )
@@ -109,11 +109,13 @@ def many_points_reference(folder: Path) -> Reference:
 
 
 def yambo_reference(folder: Path, run: str, screening: str | None = "screen", save: str = "qe") -> Reference:
-    """With Yambo's `screening`, or with None parbse's own from the same bands and G-vectors."""
+    """Return Yambo's run, with its `screening`, or for None with parbse's own from the same bands and G-vectors."""
     known = json.loads((folder / "reference.json").read_text())
-    own, (first, last) = known["runs"][run], known["window_bands"]
+    own = known["runs"][run]
+    first, last = known["window_bands"]
     columns = np.loadtxt(folder / own.get("spectrum", "eps_independent.csv"), delimiter=",", skiprows=1).T
-    occupied, direction = np.array(known["occupied_bands"]), "QQ" if "Q_reduced" in own else "xx"
+    occupied = np.array(known["occupied_bands"])
+    direction = "QQ" if "Q_reduced" in own else "xx"
     window = {"valence": (occupied - first + 1).tolist(), "conduction": (last - occupied).tolist()}
     tables: dict[str, dict[str, Any]] = {
         "source": {"kind": "qe", "directory": next((folder / save).glob("*.save"))},
@@ -139,7 +141,7 @@ def yambo_reference(folder: Path, run: str, screening: str | None = "screen", sa
 
 @contextmanager
 def yambo_velocities() -> Iterator[None]:
-    """Yambo 5 leaves the plane wave k + G = 0 out of the non-local commutator (DIPOLE_kb_Ylm.F). Do so too."""
+    """Leave the plane wave k + G = 0 out of the non-local commutator, as Yambo 5 does (DIPOLE_kb_Ylm.F)."""
     bras = Projectors.bras
 
     def without_origin(self: Projectors, k_gx: np.ndarray, phases_tg: np.ndarray) -> np.ndarray:
@@ -150,14 +152,15 @@ def yambo_velocities() -> Iterator[None]:
 
 
 def screening_differences(folder: Path, screening: str, run: str = "singlet") -> list[float]:
-    """The largest difference between parbse's ε⁻¹ and Yambo's at each of Yambo's finite q."""
+    """Return the largest difference between parbse's ε⁻¹ and Yambo's at each of Yambo's finite q."""
     theirs = open_problem(read_input(yambo_reference(folder, run, screening).input)).screening
     keys = read_input(yambo_reference(folder, run, None).input)
     table = rpa_table(
         Plan.of(open_problem(keys), Settings.from_keys(keys).screening), Progress(), Communicator(), lambda: None
     )
     assert isinstance(theirs, DielectricTable)
-    ours, differences = TableGrid(table, theirs.coulomb), []
+    ours = TableGrid(table, theirs.coulomb)
+    differences = []
     for index, q in enumerate(theirs.qpoints[1:], start=1):
         # On the zone boundary, only an image with no reciprocal vector added has the same G-vectors.
         images = np.einsum("sab,ib->isa", table.symmetry.reciprocal, table.qpoints)

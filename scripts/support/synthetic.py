@@ -23,7 +23,8 @@ from parbse.units import HARTREE
 SIDE = 6.746  # of diamond
 FORM_FACTORS = {3: -0.40, 8: 0.17, 11: 0.066}  # Ha, by |G|² in units of (2π/a)²
 WELL = 1.0  # bohr: the width of the perovskite's Gaussian wells
-MASS, CONSTANT = 0.2, 10.0  # of the hydrogenic crystal
+MASS = 0.2  # of the hydrogenic crystal
+CONSTANT = 10.0  # its dielectric constant
 RYDBERG = HARTREE * MASS / (2 * CONSTANT**2)
 INPUT = """\
 [source]
@@ -54,9 +55,10 @@ class Synthetic:
     empty: int  # in the window; the file has two more
 
     def potential(self, vectors_gx: np.ndarray) -> np.ndarray:
-        """Real, since the origin is a centre of inversion."""
+        """Return the potential's Fourier coefficients, which are real since the origin is a centre of inversion."""
         lattice = self.lattice
-        length, total = lattice.length(vectors_gx), np.zeros(vectors_gx.shape[:-1])
+        length = lattice.length(vectors_gx)
+        total = np.zeros(vectors_gx.shape[:-1])
         for position, number in zip(lattice.positions, lattice.atomic_numbers, strict=True):
             total += self.form_factor(length, number) * np.cos(2 * np.pi * vectors_gx @ position)
         return total
@@ -64,7 +66,8 @@ class Synthetic:
 
 def _diamond() -> Synthetic:
     lattice = Lattice(SIDE / 2 * (1 - np.eye(3)), np.array([[1, 1, 1], [-1, -1, -1]]) / 8, np.array([6, 6]))
-    rotations, translations = [], []
+    rotations = []
+    translations = []
     to_reduced = np.linalg.inv(lattice.vectors.T)
     for order, signs in itertools.product(itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)):
         rotation = np.rint(to_reduced @ (np.eye(3)[list(order)] * signs) @ lattice.vectors.T).astype(int)
@@ -82,7 +85,7 @@ def _diamond() -> Synthetic:
 
 
 def _perovskite() -> Synthetic:
-    """The orthorhombic cell of CaTiO₃, in Pbnm. Each oxygen binds one orbital."""
+    """Return the orthorhombic cell of CaTiO₃, in Pbnm. Each oxygen binds one orbital."""
     signs = np.array([[1, 1, 1], [-1, -1, 1], [1, -1, -1], [-1, 1, -1]])
     halves = np.array([[0, 0, 0], [0, 0, 1], [1, 1, 0], [1, 1, 1]]) / 2
     symmetry = Symmetry(np.vstack([signs, -signs])[:, None] * np.eye(3, dtype=int), np.vstack([halves, halves]))
@@ -104,7 +107,8 @@ def _perovskite() -> Synthetic:
     return Synthetic("perovskite", lattice, symmetry, form_factor, 4.5, 12, 12)
 
 
-DIAMOND, PEROVSKITE = _diamond(), _perovskite()
+DIAMOND = _diamond()
+PEROVSKITE = _perovskite()
 
 
 def write_synthetic(folder: Path, shape: Shape, crystal: Synthetic = DIAMOND) -> Path:
@@ -112,19 +116,24 @@ def write_synthetic(folder: Path, shape: Shape, crystal: Synthetic = DIAMOND) ->
     stem = folder / f"{crystal.name}_{KGrid(shape)}"
     if stem.with_suffix(".toml").exists():
         return stem.with_suffix(".toml")
-    lattice, symmetry, radius = crystal.lattice, crystal.symmetry, np.sqrt(2 * crystal.cutoff)
-    kpoints, bands = lattice.shortest(irreducible(symmetry, KGrid(shape))), crystal.occupied + crystal.empty + 2
+    lattice = crystal.lattice
+    symmetry = crystal.symmetry
+    radius = np.sqrt(2 * crystal.cutoff)
+    kpoints = lattice.shortest(irreducible(symmetry, KGrid(shape)))
+    bands = crystal.occupied + crystal.empty + 2
     sphere = lattice.sphere(radius + lattice.length(kpoints).max())
     potential = crystal.potential(sphere[:, None] - sphere)
     bases = [np.flatnonzero(lattice.length(k + sphere) < radius) for k in kpoints]
 
     width = max(map(len, bases))
-    energies, vectors = np.zeros((len(kpoints), bands)), np.zeros((len(kpoints), width, 3), np.int16)
+    energies = np.zeros((len(kpoints), bands))
+    vectors = np.zeros((len(kpoints), width, 3), np.int16)
     coefficients = np.zeros((len(kpoints), bands, width), np.complex64)
     for index, (k, basis) in enumerate(zip(kpoints, bases, strict=True)):
         hamiltonian = potential[np.ix_(basis, basis)] + np.diag(lattice.length(k + sphere[basis]) ** 2 / 2)
         energies[index], states = scipy.linalg.eigh(hamiltonian, subset_by_index=(0, bands - 1))
-        vectors[index, : len(basis)], coefficients[index, :, : len(basis)] = sphere[basis], states.T
+        vectors[index, : len(basis)] = sphere[basis]
+        coefficients[index, :, : len(basis)] = states.T
 
     folder.mkdir(parents=True, exist_ok=True)
     with h5py.File(stem.with_suffix(".h5"), "w") as file:
@@ -151,17 +160,20 @@ def write_synthetic(folder: Path, shape: Shape, crystal: Synthetic = DIAMOND) ->
     return stem.with_suffix(".toml")
 
 
-def hydrogenic(path: Path, side: int, reach: float) -> dict[str, Any]:
-    """Two parabolic bands on a patch of side³ points, whose excitons are hydrogen's with a Rydberg of `RYDBERG` eV.
+def hydrogenic(path: Path, side: int, width: float) -> dict[str, Any]:
+    """Write two parabolic bands on a patch of side³ points, whose excitons are hydrogen's with `RYDBERG` eV.
 
-    `reach` is the patch's radius times the Bohr radius. The file holds only the irreducible points of the patch.
+    `width` is the patch's radius times the Bohr radius. The file holds only the irreducible points of the patch.
     """
-    cell, mass, constant = 8.0, MASS, CONSTANT
-    radius = reach * mass / constant
+    cell = 8.0
+    mass = MASS
+    constant = CONSTANT
+    radius = width * mass / constant
     cells_kx = np.indices((int(radius * cell * side / (2 * np.pi)) + 2,) * 3).reshape(3, -1).T
     kpoints = cells_kx[np.all(np.diff(cells_kx) >= 0, axis=1)] / side
     kinetic_k = np.sum((2 * np.pi / cell * kpoints) ** 2, axis=1) / (2 * mass)
-    orders, signs = itertools.permutations(range(3)), list(itertools.product((1, -1), repeat=3))
+    orders = itertools.permutations(range(3))
+    signs = list(itertools.product((1, -1), repeat=3))
     rotations = np.array([np.diag(sign)[list(order)] for order in orders for sign in signs])
     arrays = {
         "crystal/lattice": cell * np.eye(3),

@@ -20,7 +20,8 @@ from parbse.sources.sampled import coarse_mesh_warnings, orthonormal_plane_waves
 from parbse.states.states import MeshStates, PlaneWaveStates, States, across_gap
 from parbse.units import HARTREE
 
-FORMAT, VERSION = "parbse-problem", 2  # without spin, a file is still of version 1
+FORMAT = "parbse-problem"
+VERSION = 2  # without spin, a file is still of version 1
 DOWN = "orbitals_down"
 STRETCHES = ("valence_stretch", "conduction_stretch")
 
@@ -30,7 +31,8 @@ def read_problem(path: Path) -> Problem:
     file.check_rows("orbitals/kpoints", limits.KPOINTS)
     lattice, symmetry = read_crystal(file)
 
-    kpoints, shape = file.checked("orbitals/kpoints", None, 3), as_shape(file.checked("orbitals/grid", 3))
+    kpoints = file.checked("orbitals/kpoints", None, 3)
+    shape = as_shape(file.checked("orbitals/grid", 3))
     if min(shape) < 1 or not len(kpoints):
         raise file.invalid("'orbitals/grid' must be positive, and there must be k-points")
     grid = KGrid(shape, tuple(tidy_shift(file.checked("orbitals/shift", 3, default=kpoints[0] * shape))))
@@ -86,10 +88,12 @@ def read_problem(path: Path) -> Problem:
 
 def _states(file: CheckedFile, group: str, lattice: Lattice, kpoints: np.ndarray) -> tuple[States, tuple[str, ...]]:
     energies_kn = file.checked(f"{group}/energies", len(kpoints), None).astype(float)
-    (count, bands), occupied = energies_kn.shape, int(file.checked(f"{group}/occupied"))
+    count, bands = energies_kn.shape
+    occupied = int(file.checked(f"{group}/occupied"))
     if not 0 < occupied < bands:
         raise file.invalid(f"'{group}/occupied' must lie between 1 and {bands - 1}")
-    warnings, components = tuple[str, ...](), 1
+    warnings = tuple[str, ...]()
+    components = 1
     if f"{group}/values" in file:
         file.expect(f"{group}/values", count, bands, None, None, None)
         mesh = Mesh(as_shape(list(file.shape(f"{group}/values")[2:])))
@@ -163,7 +167,8 @@ def _polarisability(file: CheckedFile) -> np.ndarray | None:
 def _projectors(file: CheckedFile, lattice: Lattice, spinors: bool) -> Projectors | None:
     if "projectors" not in file:
         return None
-    kinds, species = file.checked("projectors/kinds", len(lattice.positions)).astype(int), []
+    kinds = file.checked("projectors/kinds", len(lattice.positions)).astype(int)
+    species = []
     for group in (f"projectors/{kind}" for kind in range(kinds.max(initial=-1) + 1)):
         degree_p = file.checked(f"{group}/degree_p", None).astype(int)
         form_pq = file.checked(f"{group}/form_pq", len(degree_p), None)

@@ -14,7 +14,9 @@ from parbse.response.table import DielectricTable, OpticalLimit, overlaid
 from parbse.sources.arrays import ArrayFile
 from parbse.sources.hdf5.common import CheckedFile, read_crystal, read_symmetry, rows
 
-NAME, FORMAT, VERSION = "screening.h5", "parbse-screening", 1
+NAME = "screening.h5"
+FORMAT = "parbse-screening"
+VERSION = 1
 REFINED = "refined"  # the group with the smallest q from a denser k-grid
 DEFAULT_APPROACH = (1e-5, 0.0, 0.0)
 

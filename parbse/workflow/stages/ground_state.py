@@ -40,7 +40,7 @@ class Request:
 
     @property
     def dense_grid(self) -> KGrid | None:
-        """The k-grid that stands for the whole zone, whichever grid the BSE has.
+        """Return the k-grid that stands for the whole zone, whichever grid the BSE has.
 
         There is none for a run on the source's own grid, which thus does what other codes do with the same data.
         """
