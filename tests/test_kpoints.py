@@ -84,9 +84,9 @@ def test_an_interpolated_grid_corrects_the_coarse_dielectric_constant(silicon, d
 @pytest.mark.slow
 def test_the_fit_on_interpolated_orbitals_gives_the_dense_product(data):
     case = qe_case(data, "plain")
-    overrides = MODEL | {"kpoints__grid": [3, 2, 2], "kpoints__shift": [0.2, 0, 0.5]}
+    overrides = MODEL | {"kpoints__grid": [3, 3, 2], "kpoints__shift": [0.2, 0, 0.5]}
     a = dense_matrices(case, **overrides)[0]
-    x = random_vector(12 * 16)
+    x = random_vector(18 * 16)
     many = {"isdf__points": {"vv": 104, "cc": 160, "vc": 160}}  # a random vector needs more than excitons do
     product = parbse.linear_operator(case, overrides=keys(overrides | many), quiet=True) @ x
     assert np.linalg.norm(product - a @ x) < 0.005 * np.linalg.norm(x)

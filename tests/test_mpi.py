@@ -1,4 +1,4 @@
-"""Run by scripts/test on 2 and 3 ranks."""
+"""Run by scripts/test on 2 ranks, and with --all on 3."""
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ from parbse.parallel.communicator import Communicator
 pytestmark = pytest.mark.mpi
 
 SHORT = {"spectrum__lanczos_steps": 6, "excitons__count": 2}  # messages are slow where ranks outnumber cores
+LENGTHS = pytest.mark.parametrize("length", [SHORT, pytest.param({}, marks=pytest.mark.slow)], ids=["short", "whole"])
 
 
 def alone(case, **overrides):
@@ -27,6 +28,8 @@ def alone(case, **overrides):
         ("tiny", {"isdf__points": {"vv": 2, "cc": 3, "vc": 1}, "bands__valence": 3}),
         ("tiny", {"isdf__method": "qrcp", "kernel__interaction": "rpa"}),
         ("tiny", {"isdf__method": "none"}),
+        pytest.param("gaas", {}, marks=pytest.mark.slow),
+        pytest.param("tiny", {"kernel__coupling": True}, marks=pytest.mark.slow),
     ],
 )
 def test_the_rank_count_does_not_matter(request, crystal, overrides):
@@ -48,7 +51,8 @@ def test_the_rpa_does_not_depend_on_the_rank_count(data, name):
     assert max(errors(together, serial)) < 0.1
 
 
-def test_messages_are_cut_to_a_limit(tiny, monkeypatch):
+@pytest.mark.parametrize("limit", [2000, pytest.param(400, marks=pytest.mark.slow)])
+def test_messages_are_cut_to_a_limit(tiny, monkeypatch, limit):
     tiny["isdf"] = {"points": {"vv": 16, "cc": 16, "vc": 16}}
     serial = alone(tiny, **SHORT)
     sizes = []
@@ -59,10 +63,10 @@ def test_messages_are_cut_to_a_limit(tiny, monkeypatch):
         sizes.extend(piece.nbytes for piece in pieces)
         return pieces
 
-    monkeypatch.setattr(communicator, "MESSAGE_LIMIT", 2000)
+    monkeypatch.setattr(communicator, "MESSAGE_LIMIT", limit)
     monkeypatch.setattr(communicator, "_split", recording)
     assert max(errors(solve(tiny, **SHORT), serial)) < 0.1
-    assert max(sizes) == 2000
+    assert max(sizes) == limit
 
 
 def test_every_rank_gets_the_operators_product(gaas):
@@ -123,16 +127,18 @@ def test_interpolated_kpoints_do_not_depend_on_the_rank_count(data, region):
         ("64", {"isdf__symmetry": False, "isdf__points": {"vv": 2, "cc": 8, "vc": 8}}),  # all share one FFT
     ],
 )
-def test_the_process_grid_does_not_matter(rough, monkeypatch, shared, overrides):
+@LENGTHS
+def test_the_process_grid_does_not_matter(rough, monkeypatch, shared, overrides, length):
     if shared:
         monkeypatch.setenv("PARBSE_GROUP_SIZE", shared)
-    assert max(errors(solve(rough, **overrides | SHORT), alone(rough, **overrides | SHORT))) < 0.1
+    assert max(errors(solve(rough, **overrides | length), alone(rough, **overrides | length))) < 0.1
 
 
 @pytest.mark.parametrize("name", ["carbide", "magnet"])
-def test_spin_does_not_depend_on_the_rank_count(data, name):
+@LENGTHS
+def test_spin_does_not_depend_on_the_rank_count(data, name, length):
     case = spin_case(data, name) | {"isdf": {"points": {"vv": 16, "cc": 16, "vc": 16}}}
-    together = solve(case, **SHORT)
-    serial = alone(case, **SHORT)
+    together = solve(case, **length)
+    serial = alone(case, **length)
     assert max(errors(together, serial)) < 0.1
     assert together.excitons.singlet[0] == pytest.approx(serial.excitons.singlet[0], abs=0.01)

@@ -130,6 +130,7 @@ def test_interpolation_follows_an_anisotropic_dielectric_function():
         interaction_of(replace(table, averaged_head=50.0), grid)
 
 
+@pytest.mark.slow
 def test_coarse_screening_is_near_the_full_one(large_data):
     folder = large_data / "abinit" / "diamond13"
     case = {
@@ -138,10 +139,11 @@ def test_coarse_screening_is_near_the_full_one(large_data):
         "kernel": {"head_shift": 0},
         "isdf": {"points": {"vv": 32, "cc": 64, "vc": 64}},
         "spectrum": {"range": [0, 25], "lanczos_steps": 200},
-        "excitons": {"count": 0},
+        "excitons": {"count": 1},
     }
     coarse, full = (solve(case, source__screening=folder / name) for name in ("SCR_5x5x5.nc", "SCR.nc"))
     assert distance(coarse.dielectric["xx"].imag, full.dielectric["xx"].imag) < 0.02
+    assert coarse.excitons.energy[0] == pytest.approx(full.excitons.energy[0], abs=0.005)
 
 
 def test_the_bulk_model_has_the_given_limit_and_obeys_the_sum_rule(tiny):

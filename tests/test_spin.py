@@ -51,6 +51,7 @@ def test_without_coupling_or_magnetism_there_are_singlets_and_triplets(data, nam
         pytest.param("magnet", {}, marks=pytest.mark.slow),
         pytest.param("magnet", {"kernel__coupling": True}, marks=pytest.mark.slow),
         pytest.param("abinit spinors", {"kernel__coupling": True}, marks=pytest.mark.slow),
+        pytest.param("carbide", {"kernel__coupling": True}, marks=pytest.mark.slow),
         pytest.param("carbide", {"isdf__symmetry": False}, marks=pytest.mark.slow),
     ],
 )
