@@ -58,7 +58,7 @@ def test_the_excitons_error_is_about_its_distance_from_hydrogens(tmp_path, side,
     assert result.summary["grid_error"]["exciton_trusted"] == trusted
 
 
-def test_a_result_without_the_echo_gets_it(tiny, tmp_path):
+def test_a_result_without_its_finite_size_error_gets_it(tiny, tmp_path):
     before = exact(tiny, output=tmp_path)
     with h5py.File(tmp_path / "result.h5", "a") as file:
         del file["echo"]

@@ -119,8 +119,8 @@ def test_a_cut_level_far_from_the_gap_is_left_to_free_pairs(tmp_path):
 
 @pytest.mark.slow
 def test_cut_levels_that_the_exciton_needs_turn_it_off(cases, monkeypatch):
-    monkeypatch.setattr("parbse.system.symmetry.LEFT_OUT_SHARE", 1)
-    monkeypatch.setattr("parbse.system.symmetry.LEFT_OUT_HEIGHT", -1)
+    monkeypatch.setattr("parbse.system.symmetry.HARMLESS_SHARE", 1)
+    monkeypatch.setattr("parbse.system.symmetry.HARMLESS_HEIGHT", -1)
     case = cases["interpolated"] | {"bands": {"valence": 4, "conduction": 2}}
     result = solve(case)
     assert result.summary["symmetry_operations"] == 1

@@ -15,7 +15,7 @@ import numpy as np
 from parbse.errors import InputError
 from parbse.output.result import Excitons, Result
 from parbse.output.spread import Spread, verify
-from parbse.parallel.checksum import CHECKSUM, add_checksum, verify_checksum
+from parbse.parallel.checksum import CHECKSUM, add_checksums, verify_checksums
 from parbse.parallel.files import open_hdf5
 from parbse.parallel.memory import require
 from parbse.version import __version__
@@ -63,7 +63,7 @@ def creating(path: Path, kind: str, version: int = VERSION, checksum: bool = Tru
                 file.attrs.update(format=kind, format_version=version, parbse_version=__version__)
                 yield file
                 if checksum and raw.error is None:
-                    add_checksum(file)
+                    add_checksums(file)
         finally:
             if raw.error is not None:
                 raise OSError(raw.error.errno, raw.error.strerror, str(path.parent))
@@ -87,7 +87,7 @@ def reading(path: Path, kind: str, version: int = VERSION, verified: bool = True
                 raise InputError(f"{path} is not a {kind} file. Check the path.")
             check_version(path, file.attrs["format_version"], version)
             if verified:
-                verify_checksum(file)
+                verify_checksums(file)
             yield file
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Give the output folder of a finished run.") from None

@@ -29,14 +29,15 @@ class Demand:
     """The bytes on the busiest rank, by what they hold."""
 
     table: float  # W̃
-    orbitals: float
+    orbitals: float  # at the points
+    source: float  # the grid's tables, and the orbitals in plane waves and on the mesh
     vectors: float
     samples: float  # of the fits
 
     @property
     def total(self) -> float:
         """Return the sum, with the program itself and the chunks in which large arrays are computed."""
-        return BASE + 4 * CHUNK_BYTES + self.table + self.orbitals + self.vectors + self.samples
+        return BASE + 4 * CHUNK_BYTES + self.table + self.orbitals + self.source + self.vectors + self.samples
 
 
 def demand(
@@ -55,7 +56,8 @@ def demand(
     lead = LEAD if settings.isdf.points is None and not is_reference else 1
     return Demand(
         table,
-        orbitals + _source_bytes(system, sizes, ranks),
+        orbitals,
+        _source_bytes(system, sizes, ranks),
         _solver_bytes(settings, system, ranks, slabs),
         sample_bytes(system, _free_points(system, sizes, lead), ranks),
     )

@@ -36,7 +36,12 @@ def info_text(keys: Mapping[str, Any], ranks: int, hosts: int, comm: Communicato
     # Most searches raise some of the points once or twice, so the memory allows for one full step of all kinds.
     expected = fits.scaled(counts, STEPS[1]) if searching else counts
     need = peak.solving(expected)
-    parts = {"W": need.table, "orbitals": need.orbitals, "vectors": need.vectors, "the fit's samples": need.samples}
+    parts = {
+        "W": need.table,
+        "orbitals": need.orbitals + need.source,
+        "vectors": need.vectors,
+        "the fit's samples": need.samples,
+    }
     interpolated = isinstance(system.problem.states, InterpolatedStates)
     irreducible = f"{len(np.unique(system.orbitals.unfolding.parent)):,} of {system.grid.size:,}"
     rows = {

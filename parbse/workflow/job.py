@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from parbse.accuracy.broken_symmetry import FEWEST_EXCITONS
 from parbse.accuracy.cut_levels import CutLevelsMatter
 from parbse.accuracy.sizes import sizes_of
 from parbse.errors import InputError
@@ -18,6 +17,7 @@ from parbse.hamiltonian.dipoles import dipoles, direction_of
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space, Spaces
 from parbse.input.settings import Settings
+from parbse.observables.broken_symmetry import FEWEST_EXCITONS
 from parbse.observables.directions import along
 from parbse.observables.excitons import solve_excitons
 from parbse.observables.spectrum import DielectricFunction

@@ -147,7 +147,11 @@ def yambo_velocities() -> Iterator[None]:
     def without_origin(self: Projectors, k_gx: np.ndarray, phases_tg: np.ndarray) -> np.ndarray:
         return bras(self, k_gx, phases_tg) * (np.linalg.norm(k_gx, axis=1) > 2 * NUDGE)
 
-    with mock.patch.object(Projectors, "bras", without_origin):
+    # pw.x's orbitals do not belong to these projectors, so that check has to go.
+    with (
+        mock.patch.object(Projectors, "bras", without_origin),
+        mock.patch("parbse.sources.qe.save.check_orbitals_belong"),
+    ):
         yield
 
 

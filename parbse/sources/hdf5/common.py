@@ -9,7 +9,7 @@ from parbse import limits
 from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.errors import InputError
-from parbse.parallel.checksum import verify_checksum
+from parbse.parallel.checksum import verify_checksums
 from parbse.sources.arrays import ArrayFile
 
 CHECKED_ATOMS = 200  # whose images are sought
@@ -26,7 +26,7 @@ class CheckedFile(ArrayFile):
         if self.attribute("format_version") > version:
             raise InputError(f"{self.name} was written by a later parbse than this one. Upgrade parbse.")
         with self._reporting_damage():
-            verify_checksum(self._arrays)
+            verify_checksums(self._arrays)
 
     def expect(self, name: str, *shape: int | None) -> None:
         """Check an array's shape. None allows any length."""

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from parbse.accuracy.broken_symmetry import FEWEST_EXCITONS, anisotropy, broken_symmetry_warning, level_splitting
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.input.settings import Settings
+from parbse.observables.broken_symmetry import FEWEST_EXCITONS, anisotropy, broken_symmetry_warning, level_splitting
 from parbse.observables.convergence_report import Profile, kpoints_summary, lowest_profile
 from parbse.observables.spectrum import DielectricFunction
 from parbse.output.optics import absorbance
