@@ -40,9 +40,11 @@ def test_the_rank_count_does_not_matter(request, crystal, overrides):
     assert max(errors(together, serial)) < 0.1
 
 
+@pytest.mark.parametrize("method", ["sum", "isdf"])
 @pytest.mark.parametrize("name", ["plain", "triclinic"])
-def test_the_rpa_does_not_depend_on_the_rank_count(data, name):
+def test_the_rpa_does_not_depend_on_the_rank_count(data, name, method):
     case = qe_case(data, name) | {"isdf": {"method": "none"}}
+    case["screening"]["method"] = method
     together = solve(case)
     serial = alone(case)
     assert together.summary["dielectric_tensor"] == pytest.approx(

@@ -82,6 +82,8 @@ class Screening:
     cutoff: float | None = key(v.above(v.energy, 0))  # the default does not lower a file's
     bands: int | None = key(v.at_least(v.integer, 2))
     grid: tuple[int, ...] | None = key(v.grid)
+    method: str | None = key(v.choice("sum", "isdf"))  # the default is the quicker one
+    tolerance: float | None = key(v.between(v.real, 1e-4, 0.1))
 
     @property
     def radius(self) -> float:

@@ -1,18 +1,18 @@
-"""The RPA's table, summed over the ranks in batches of q-points, so that a run can stop between any two."""
+"""The RPA's table: fitted, or summed over the ranks in batches of q-points, so that a run can stop between any two."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
 
 from parbse.coulomb.bare import Coulomb
-from parbse.errors import InputError
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import require
 from parbse.parallel.partition import block
 from parbse.response.chi0 import Response
 from parbse.response.dyson import inverse_dielectric
+from parbse.response.fitted import fitted_response
 from parbse.response.plan import Plan
 from parbse.response.stars import Pairs, Stars
 from parbse.response.table import DielectricTable, OpticalLimit
@@ -33,9 +33,14 @@ class Progress:
 
 def rpa_table(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[], None]) -> DielectricTable:
     """Complete `done` on every rank."""
+    remedy = "Lower screening.cutoff, which is in eV unless it has a unit, or use a coarser screening.grid."
+    if plan.tolerance is not None and not done.matrices:
+        more = ' screening.method = "sum" is slower, and needs less.'
+        require(plan.memory(BATCH_BYTES, comm.size), f"the RPA with {plan}", remedy + more, comm.ranks_on_host)
+        _fit(plan, plan.tolerance, done, comm)
     if len(done.matrices) < len(plan.stars.qpoints):
-        remedy = "Lower screening.cutoff, which is in eV unless it has a unit, or use a coarser screening.grid."
-        require(plan.memory(BATCH_BYTES), f"the RPA with {plan}", remedy, comm.ranks_on_host)
+        size = replace(plan, tolerance=None).memory(BATCH_BYTES, comm.size)
+        require(size, f"the RPA with {plan}", remedy, comm.ranks_on_host)
         _sum(plan, done, comm, after_batch)
     return as_table(plan, done)
 
@@ -72,6 +77,25 @@ def optical_limit(bordered_gg: np.ndarray) -> OpticalLimit:
     return OpticalLimit(bordered_gg[-3:, -3:].real, np.vstack([np.zeros(3), bordered_gg[1:-3, -3:]]))
 
 
+def _fit(plan: Plan, tolerance: float, done: Progress, comm: Communicator) -> None:
+    """Fill `done` from the fitted response, unless that misses the tolerance."""
+    fitted = fitted_response(plan, np.zeros(1), tolerance, comm)
+    if not fitted.error <= tolerance:
+        comm.monitor.warn(
+            f"the fit of the screening has an error of {fitted.error:.2g}, which is above screening.tolerance, so the "
+            "slower plain sum is used. Usually the DFT run's empty bands are not well converged."
+        )
+        return
+    comm.monitor.say(f"  fitted at {fitted.points:,} points: error estimate {fitted.error:.2%} of W")
+    own = optical_limit(fitted.chi_swgg[0, 0].astype(complex)) if 0 in fitted.stars else None
+    inverse_qgg = np.zeros((len(fitted.stars), *(len(plan.vectors_gx),) * 2), np.complex64)
+    for inverse_gg, star, chi_wgg in zip(inverse_qgg, fitted.stars, fitted.chi_swgg, strict=True):
+        inverse_gg[:] = inverse_at(plan, plan.stars.qpoints[star], chi_wgg[0, :-3, :-3].astype(complex), own)
+    optical = next(filter(None, comm.allgather(own)))
+    done.matrices = list(comm.allgatherv(inverse_qgg))
+    done.optical = optical
+
+
 def _sum(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[], None]) -> None:
     stars = plan.stars
     size = len(plan.vectors_gx) + 3
@@ -93,8 +117,7 @@ def _sum(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[
             spins, _local_pairs([pairs[wanted_i[pairs.vector_p]] for pairs in everything], comm)
         ):
             response.add(pairs, dict(zip(batch, sums_qgg, strict=True)), advance)
-        if not np.all(np.isfinite(comm.allreduce(sums_qgg))):
-            raise InputError(f"the velocities of {plan.crystal.states.name} hold NaNs. Compute or copy them again.")
+        comm.allreduce(sums_qgg)
         inverse_qgg = np.zeros((len(batch), size - 3, size - 3), np.complex64)
         optical = None
         if batch.start == 0:
@@ -109,11 +132,8 @@ def _sum(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[
 
 
 def _batches(plan: Plan, count_q: np.ndarray, start: int, ranks: int) -> Iterator[range]:
-    occupied = plan.crystal.states.occupied
     size = len(plan.vectors_gx)
-    flops = (
-        len(plan.crystal.channels) * occupied * (plan.bands - occupied) * size * (12.0 * plan.plane_waves + 4 * size)
-    )  # of a pair
+    flops = plan.sizes.sum_flops(len(plan.crystal.channels))  # of one pair, for all channels
     while start < len(count_q):
         affordable = np.searchsorted(np.cumsum(count_q[start:]) * flops, BATCH_FLOPS * ranks)
         stop = start + max(1, min(int(affordable), BATCH_BYTES // (16 * (size + 3) ** 2)))

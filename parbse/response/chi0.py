@@ -14,21 +14,25 @@ import numpy as np
 from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import PlaneWaves
 from parbse.parallel.partition import chunks
+from parbse.response.bands import band_shares
+from parbse.response.optical import velocities_at
 from parbse.response.stars import Pairs, Stars
 from parbse.states.crystal import Crystal
-from parbse.states.products import momentum
 from parbse.states.stored import read_checked
-from parbse.states.window import DEGENERATE, ZERO_GAP
+from parbse.states.window import ZERO_GAP
 
 BLOCK = 2**21  # entries of each of the three matrices in a product
-CACHE_BYTES = 2**26  # bytes of occupied orbitals, as stored and as unfolded
+CACHE_BYTES = 2**26  # of occupied orbitals, as stored and as unfolded
 
 
 class Response:
     """Sums over the lowest `bands` of one channel. g counts the G-vectors of χ₀, and j those of orbitals."""
 
-    def __init__(self, crystal: Crystal, stars: Stars, vectors_gx: np.ndarray, bands: int) -> None:
+    def __init__(
+        self, crystal: Crystal, stars: Stars, vectors_gx: np.ndarray, bands: int, frequency: float = 0.0
+    ) -> None:
         self._crystal = crystal
+        self._frequency = frequency  # imaginary, in Ha
         self._stars = stars
         self._vectors_gx = vectors_gx
         self._bands = bands
@@ -36,9 +40,9 @@ class Response:
         lattice = crystal.lattice
         sample_jx = states.plane_waves(0, slice(0, 1))[0]
         self._radius = states.largest_wave_vector(lattice) + lattice.length(stars.qpoints).max() + 1e-6
-        remembered = lru_cache(1 + CACHE_BYTES // ((16 * states.components * states.occupied + 24) * len(sample_jx)))
-        stored = remembered(partial(read_checked, states, bands=slice(0, states.occupied)))
-        self._occupied = remembered(partial(_single, crystal, stored))
+        cached = lru_cache(1 + CACHE_BYTES // ((16 * states.components * states.occupied + 24) * len(sample_jx)))
+        stored = cached(partial(read_checked, states, bands=slice(0, states.occupied)))
+        self._occupied = cached(partial(_single, crystal, stored))
         self.flops = 0.0
 
     def add(self, pairs: Pairs, sums: dict[int, np.ndarray], after: Callable[[int], None]) -> None:
@@ -48,7 +52,9 @@ class Response:
         states = self._crystal.states
         size = len(self._vectors_gx)
         parent_k = crystal.unfolding.parent
-        bands, share_c = self._empty_bands(states.energies_kn[parent_k[pairs.k]])
+        empty_c = states.energies_kn[parent_k[pairs.k], states.occupied : states.trusted]
+        share_c = band_shares(empty_c, self._bands - states.occupied)
+        bands = slice(states.occupied, states.occupied + len(share_c))
         k, own_jx, empty_caj = _single(crystal, partial(read_checked, states, bands=bands), pairs.k)
         frame = _Frame(crystal.lattice, k, self._radius, self._vectors_gx)
         shifted_gj = frame.positions(own_jx)[frame.offsets(self._vectors_gx)[:, None] + frame.keys_j]
@@ -62,9 +68,11 @@ class Response:
             energies_pv = states.energies_kn[parent_k[crystal.grid.index(points_px)], : states.occupied]
             gap_pvc = states.energies_kn[parent_k[pairs.k], bands] - energies_pv[:, :, None]
             gap_pvc[gap_pvc < ZERO_GAP] = np.inf  # bands that touch are both half filled
-            root_pvc = np.sqrt(some.weight_p[:, None, None] * share_c / gap_pvc).astype(np.float32)
+            root_pvc = np.sqrt(
+                some.weight_p[:, None, None] * share_c / (gap_pvc + self._frequency**2 / gap_pvc)
+            ).astype(np.float32)
             at_zero = np.flatnonzero(~stars.q_ix[some.vector_p].any(axis=1))
-            dipoles_pvcx = [self._velocities(pairs.k, bands) / gap_pvc[p, :, :, None] for p in at_zero]
+            dipoles_pvcx = [velocities_at(crystal, pairs.k, bands.stop) / gap_pvc[p, :, :, None] for p in at_zero]
             for block in chunks(len(empty_caj), max(1, BLOCK // (size * max(length, len(occupied_nj))))):
                 empty_nj = empty_caj[block].take(shifted_gj, axis=2).swapaxes(1, 2).reshape(-1, length)
                 rho_pvcg = np.zeros((*root_pvc[:, :, block].shape, size + 3), np.complex64)
@@ -91,16 +99,6 @@ class Response:
             terms = [stars.turned(rho_png[p], stars.back_i[vector_p[p]]) for p in np.flatnonzero(star_p == star)]
             sums[star] += cherk(1.0, np.concatenate(terms).T)
 
-    def _empty_bands(self, energies_n: np.ndarray) -> tuple[slice, np.ndarray]:
-        """Return the empty bands' weights. A cut level counts whole, at a lower weight, so that no basis shows."""
-        states = self._crystal.states
-        energies_c = energies_n[states.occupied : states.trusted]
-        count = self._bands - states.occupied
-        level = np.flatnonzero(np.abs(energies_c - energies_c[count - 1]) < DEGENERATE)
-        share_c = np.ones(level[-1] + 1)
-        share_c[level] = (count - level[0]) / len(level)
-        return slice(states.occupied, states.occupied + len(share_c)), share_c
-
     def _conjugates(self, frame: "_Frame", points_px: np.ndarray) -> np.ndarray:
         """Return conj c of the occupied orbitals at these points, as [p, v, a, j] on the frame's plane waves."""
         found = [self._occupied(int(index)) for index in self._crystal.grid.index(points_px)]
@@ -108,25 +106,6 @@ class Response:
         for point, target_vaj, (k, vectors_jx, coefficients_vaj) in zip(points_px, result_pvaj, found, strict=True):
             target_vaj[..., frame.locate(vectors_jx + np.rint(k - point).astype(int))] = coefficients_vaj
         return result_pvaj[..., :-1].conj()
-
-    def _velocities(self, k: int, bands: slice) -> np.ndarray:
-        """Return <v|velocity|c> as [v, c, x], between the unfolded orbitals."""
-        crystal = self._crystal
-        states = self._crystal.states
-        unfolding = self._crystal.unfolding
-        parent = int(unfolding.parent[k])
-        both = slice(0, bands.stop)
-        if states.velocities is None:
-            vectors_jx, coefficients_naj = states.plane_waves(parent, both)
-            stored_xvc = momentum(
-                states.kpoints[parent] + vectors_jx, crystal.lattice, coefficients_naj, states.occupied
-            )
-        else:
-            stored_xvc = states.velocities(parent, both)
-        turned_vcx = np.tensordot(
-            stored_xvc, crystal.symmetry.cartesian(crystal.lattice)[unfolding.operation[k]], (0, 1)
-        )
-        return turned_vcx.conj() if unfolding.sign[k] > 0 else -turned_vcx
 
 
 class _Frame:

@@ -1,30 +1,39 @@
 """What an RPA calculation is to sum, the refusal of sources that cannot serve, and its cost."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from parbse.crystal.lattice import as_shape
+from parbse.crystal.mesh import Mesh
+from parbse.crystal.symmetry import Symmetry
 from parbse.dft.ground_state import GroundState
 from parbse.errors import InputError
 from parbse.input.settings import Screening
 from parbse.kpoints.grid import KGrid
 from parbse.response.chi0 import BLOCK, CACHE_BYTES
+from parbse.response.cost import SMALL_SUM, Sizes
 from parbse.response.stars import Stars
 from parbse.states.crystal import Crystal
 from parbse.units import HARTREE
 
 TOP_BAND = 0.5  # of the cutoff: how far above the valence bands the top band should lie
+DEFAULT_TOLERANCE = 1e-3  # of the fit, relative to the diagonal of ε⁻¹
+SMALLEST_GAP = 0.02 / HARTREE  # for the fit, whose imaginary times go up to the inverse gap
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """The bands, G-vectors and q-points of an RPA calculation, and its method."""
+
     crystal: GroundState
     bands: int
     vectors_gx: np.ndarray
     q_grid: KGrid
     stars: Stars
+    tolerance: float | None = None  # of the fit, or None for the plain sum
 
     @classmethod
     def of(cls, crystal: GroundState, settings: Screening) -> "Plan":
@@ -43,27 +52,78 @@ class Plan:
                 f"screening.grid is {q_grid}, which does not divide the {grid} grid of {states.name}. Change it."
             )
         vectors_gx = crystal.symmetry.closed(crystal.lattice.sphere(settings.radius))
-        return cls(
-            crystal, bands, vectors_gx, q_grid, Stars(grid, crystal.symmetry, crystal.lattice, q_grid, vectors_gx)
-        )
+        stars = Stars(grid, crystal.symmetry, crystal.lattice, q_grid, vectors_gx)
+        plan = cls(crystal, bands, vectors_gx, q_grid, stars)
+        if settings.method == "isdf" and plan.gap < SMALLEST_GAP:
+            raise InputError(
+                f'screening.method = "isdf" needs a gap, but that of {states.name} is {plan.gap * HARTREE:.3f} eV. '
+                "Remove the key."
+            )
+        if settings.method == "isdf" or (settings.method is None and plan.gap >= SMALLEST_GAP and plan.fit_is_quicker):
+            return replace(plan, tolerance=settings.tolerance or DEFAULT_TOLERANCE)
+        return plan
 
     def __str__(self) -> str:
         points = f"{len(self.stars.qpoints)} irreducible q-points of {self.q_grid}"
         return f"{self.bands} bands, {len(self.vectors_gx):,} G-vectors, {points}"
 
+    @cached_property
+    def gap(self) -> float:
+        """Return the lowest transition between any two k-points, in Ha."""
+        spins = (np.hsplit(each.states.energies_kn, [each.states.occupied]) for each in self.crystal.channels)
+        return min(float(empty_kc.min() - full_kv.max()) for full_kv, empty_kc in spins)
+
+    @cached_property
+    def mesh(self) -> tuple[Mesh, Symmetry]:
+        """Return the mesh of the fitted response, and the operations that keep it, the k-grid and the q-grid."""
+        lattice = self.crystal.lattice
+        grid = self.crystal.grid
+        symmetry = self.stars.symmetry.spatial
+        corners = (np.vstack([np.zeros(3), np.eye(3)]) + grid.shift) / grid.shape
+        symmetry = symmetry.select(np.flatnonzero(np.all(grid.index(corners @ symmetry.reciprocal.mT) >= 0, axis=1)))
+        radius = lattice.length(self.vectors_gx).max() + lattice.length(self.stars.qpoints).max()
+        plain = self.crystal.states.mesh(lattice, radius)
+        # A finer mesh may hold more operations, and so have a smaller wedge.
+        mesh = min((plain, plain.fitting(symmetry)), key=lambda each: each.size / each.holds(symmetry).sum())
+        return mesh, symmetry.select(np.flatnonzero(mesh.holds(symmetry)))
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """Return the sizes from which the costs follow."""
+        states = self.crystal.states
+        return Sizes(
+            kpoints=self.crystal.grid.size,
+            qpoints=len(self.stars.qpoints),
+            occupied=states.occupied,
+            empty=self.bands - states.occupied,
+            components=states.components,
+            plane_waves=states.plane_waves(0, slice(0, 1))[1].size,
+            vectors=len(self.vectors_gx),
+        )
+
     @property
-    def plane_waves(self) -> int:
-        """Return the number of plane waves in all components of an orbital."""
-        return self.crystal.states.plane_waves(0, slice(0, 1))[1].size
+    def fit_is_quicker(self) -> bool:
+        """Say whether the fit is expected to take less time than the plain sum."""
+        flops = self.sizes.sum_flops(len(np.unique(self.crystal.unfolding.parent)) * self.q_grid.size / 2)
+        return flops > SMALL_SUM and flops > self.sizes.fit_flops(self._wedge)
+
+    @property
+    def _wedge(self) -> float:
+        """Estimate the number of orbits of the mesh. Those on mirrors and axes are short, and so add to it."""
+        mesh, symmetry = self.mesh
+        return mesh.size / len(symmetry.rotations) ** 0.9
 
     @property
     def table_bytes(self) -> float:
         return 8.0 * len(self.stars.qpoints) * len(self.vectors_gx) ** 2
 
-    def memory(self, batch_bytes: float) -> float:
-        """Return the bytes that each rank needs while it sums."""
+    def memory(self, batch_bytes: float, ranks: int) -> float:
+        """Return the bytes that each rank needs while it sums or fits."""
+        if self.tolerance is not None:
+            fit_bytes = len(self.crystal.channels) * self.sizes.fit_bytes(self._wedge, ranks)
+            return 2 * self.table_bytes + fit_bytes + 2 * batch_bytes
         count = len(self.vectors_gx)
-        waves = 2 * self.plane_waves
+        waves = 2 * self.sizes.plane_waves
         blocks = 40 * max(BLOCK, count * waves) + 40 * self.bands * waves + 2 * CACHE_BYTES
         return self.table_bytes + 2 * max(batch_bytes, 16 * count**2) + 100 * count**2 + blocks
 

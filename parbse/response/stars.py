@@ -55,7 +55,7 @@ class Stars:
         self.q_ix = self._steps_ix / self._shape
 
     def turned(self, values: np.ndarray, operation: int) -> np.ndarray:
-        """Pair densities after an operation. The last axis holds their G-vectors, then a Cartesian vector."""
+        """Return pair densities after an operation. The last axis holds their G-vectors, then a Cartesian vector."""
         values = values.conj() if self._reversed_s[operation] else values
         result = np.empty_like(values)
         np.multiply(values.take(self._origin_sg[operation], axis=-1), self._phase_sg[operation], out=result[..., :-3])
@@ -66,10 +66,21 @@ class Stars:
         """Return Σ ρ conj ρ, averaged over the operations that leave its q as it is."""
         total_gg = np.zeros_like(sum_gg)
         for operation in (fixing := self._fixing(star)):
-            # The sum is Hermitian, so turning its rows twice, with an adjoint between, turns both indices.
-            half_gg = self.turned(sum_gg.T, operation).T
-            total_gg += self.turned(half_gg if self._reversed_s[operation] else half_gg.conj(), operation).T
+            total_gg += self.turned_matrix(sum_gg, operation)
         return total_gg / len(fixing)
+
+    def turned_matrix(self, sum_gg: np.ndarray, operation: int) -> np.ndarray:
+        """Return Σ ρ conj ρ after an operation."""
+        # The sum is Hermitian, so turning its rows twice, with an adjoint between, turns both indices.
+        half_gg = self.turned(sum_gg.T, operation).T
+        return self.turned(half_gg if self._reversed_s[operation] else half_gg.conj(), operation).T
+
+    def inequivalent(self, rotations_sxx: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return one vector of each orbit under some reciprocal rotations, and the orbit's share in its star."""
+        first_i = locate(self._steps_ix @ rotations_sxx.mT, self._steps_ix).min(axis=0)
+        vector_p, count_p = np.unique(first_i, return_counts=True)
+        vector_p = vector_p[order_p := np.argsort(self.star_i[vector_p], kind="stable")]
+        return vector_p, count_p[order_p] / np.bincount(self.star_i)[self.star_i[vector_p]]
 
     def _fixing(self, star: int) -> np.ndarray:
         return np.flatnonzero(np.all(self._rotation_sxx @ self._steps_qx[star] == self._steps_qx[star], axis=1))

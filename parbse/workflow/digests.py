@@ -49,6 +49,8 @@ READ_BY = {
     "screening": "screening",
     "screening.bands": "response",
     "screening.grid": "response",
+    "screening.method": "response",
+    "screening.tolerance": "response",
     "kernel": "screening",
     "kernel.coupling": "fit",
     "kernel.momentum": "fit",
@@ -80,7 +82,8 @@ def stage_digests(request: Request) -> Digests:
 def rpa_digest(plan: Plan, files: Iterable[Path]) -> str:
     """Return the digest of the RPA's sum, which depends on no more than this, whichever keys gave the plan."""
     revisions = [REVISIONS["ground state"], REVISIONS["response"]]
-    return digest(["rpa", revisions, plan.bands, len(plan.vectors_gx), plan.q_grid.shape, contents(files)])
+    sizes = [plan.bands, len(plan.vectors_gx), plan.q_grid.shape]
+    return digest(["rpa", revisions, sizes, plan.tolerance, contents(files)])
 
 
 def first_change(stored: Digests, wanted: Digests) -> str | None:
@@ -132,7 +135,8 @@ def _resolved_keys(request: Request) -> dict[str, object]:
     if settings.screening.model != "file":  # a file's own cutoff is its default
         tables["screening"]["cutoff"] = settings.screening.cutoff or DEFAULT_CUTOFF
     if request.rpa is not None:
-        tables["screening"].update(bands=request.rpa.bands, grid=request.rpa.q_grid.shape)
+        plan = request.rpa
+        tables["screening"].update(bands=plan.bands, grid=plan.q_grid.shape, method=None, tolerance=plan.tolerance)
     tables["kernel"].update(momentum=None, long_range_exchange=settings.kernel.long_range_exchange or None)
     tables["isdf"]["symmetry"] = settings.isdf.symmetry is not False
     if settings.isdf.points is not None:

@@ -54,7 +54,7 @@ class Preparation:
             work = max(max(_potential_bytes(channel, ranks), _basis_bytes(channel, top)[0]) for channel, top in bases)
             interpolation = START + kept + work + (plan.table_bytes if plan else 0)
         if plan is not None:
-            rpa = START + kept + plan.memory(min(BATCH_BYTES, 2 * plan.table_bytes))
+            rpa = START + kept + plan.memory(min(BATCH_BYTES, 2 * plan.table_bytes), ranks)
             kept += plan.table_bytes
         return cls(interpolation, rpa, kept + RETAINED)
 

@@ -32,12 +32,13 @@ def read_stored_screening(path: Path, partly: bool = False) -> DielectricTable:
     return overlaid(table, read_refinement(path), file.attribute("grid", REFINED))
 
 
-def read_origin(path: Path) -> tuple[str, int] | None:
-    """Return the digest of a stored sum and its number of bands, or None for the file of another program."""
+def read_origin(path: Path) -> tuple[str, int, float | None] | None:
+    """Return the digest of a stored sum, its number of bands and its fit's tolerance, or None for a foreign file."""
     file = ArrayFile(path, "source.screening")
     if file.attribute("format") != FORMAT or not isinstance(bands := file.attribute("bands"), np.integer):
         return None
-    return str(file.attribute("fingerprint")), int(bands)
+    tolerance = file.attribute("tolerance")
+    return str(file.attribute("fingerprint")), int(bands), tolerance if isinstance(tolerance, float) else None
 
 
 def read_refinement(path: Path) -> DielectricTable:

@@ -163,9 +163,10 @@ def _plan_of_lent(problem: Problem, table: DielectricTable, comm: Communicator) 
         return None
     cutoff = HARTREE * problem.lattice.length(table.vectors).max() ** 2 / 2 + 1e-6
     try:
-        plan = Plan.of(problem, Screening("rpa", cutoff=cutoff, bands=origin[1], grid=q_grid.shape))
+        plan = Plan.of(problem, Screening("rpa", cutoff=cutoff, bands=origin[1], grid=q_grid.shape, method="sum"))
     except InputError:
         return None
+    plan = replace(plan, tolerance=origin[2])
     return plan if comm.from_root(lambda: origin[0] in _digests(plan)) else None
 
 

@@ -33,6 +33,8 @@ class StoredResponse:
         """Replace the file, whole or not at all."""
         with atomically(path) as (draft,), storage.creating(draft, files.FORMAT, files.VERSION) as file:
             file.attrs.update(fingerprint=digest, complete=self.complete(plan), bands=plan.bands)
+            if plan.tolerance is not None:
+                file.attrs["tolerance"] = plan.tolerance
             write_crystal(file.create_group("crystal"), plan.crystal.lattice, plan.crystal.symmetry)
             files.write_table(file.create_group("screening"), as_table(plan, self.summed))
             file["screening"].attrs["warnings"] = "\n".join(plan.warnings())
