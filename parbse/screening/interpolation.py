@@ -47,40 +47,72 @@ class DielectricInterpolation:
 
     def __call__(self, q: np.ndarray) -> np.ndarray:
         """Return ε⁻¹ at q."""
+        coulomb_g = self._coulomb(q + self._vectors)
+        return _scaled(self._response(q, coulomb_g), np.sqrt(coulomb_g), 1.0)
+
+    def screened(self, q: np.ndarray) -> np.ndarray:
+        """Return W = v + v χ v at q."""
+        coulomb_g = self._coulomb(q + self._vectors)
+        return _scaled(self._response(q, coulomb_g), coulomb_g, coulomb_g)
+
+    def _response(self, q: np.ndarray, coulomb_g: np.ndarray) -> np.ndarray:
+        """Return the fully screened χ at q. It works in place, as passes over the matrix take most of the time."""
+        from scipy.linalg.blas import zgemm
+
         chi_gg, slope = self._blend(q)
         zero = self._zero
+        long_l = np.flatnonzero(self._long_g)
         head = -self._small_q.susceptibility(q, slope)
         # A sheet's in-plane response is this head times its profile along z on either side.
-        profile_g = np.eye(len(chi_gg))[zero]
+        profile_l = long_l == zero
         if chi_gg[zero, zero].real < 0:
-            profile_g = self._long_g * chi_gg[:, zero] / chi_gg[zero, zero]
-        chi_gg += (head - chi_gg[zero, zero]) * np.outer(profile_g, profile_g.conj())
-        root_g = np.sqrt(self._coulomb(q + self._vectors))
-        return np.eye(len(chi_gg)) + dyson(root_g[:, None] * chi_gg * root_g, self._long_g, 1)
+            profile_l = chi_gg[long_l, zero] / chi_gg[zero, zero]
+        block = np.ix_(long_l, long_l)
+        chi_gg[block] += (head - chi_gg[zero, zero]) * np.outer(profile_l, profile_l.conj())
+        coulomb_l = coulomb_g[long_l, None]
+        rows_lg = np.linalg.solve(np.eye(len(long_l)) - coulomb_l * chi_gg[block], coulomb_l * chi_gg[long_l])
+        return zgemm(1, rows_lg.T, chi_gg[:, long_l].T, 1, chi_gg.T, overwrite_c=True).T
 
     def _blend(self, q: np.ndarray) -> tuple[np.ndarray, float]:
         """Return χ̄ and the slope y at q. Each element is interpolated between the corners that have it."""
-        shape = (len(self._vectors),) * 2
-        chi_gg = np.zeros(shape, complex)
-        weight_gg = np.zeros(shape)
+        from scipy.linalg.blas import zaxpy
+
+        size = len(self._vectors)
+        chi_gg = np.zeros((size, size), complex)
+        has_cg = np.zeros((0, size))  # which G-vectors each corner has
+        share_c = np.zeros(0)
         slope = 0.0
-        bend_p = np.zeros(2 * chi_gg.size, np.float32)
+        bend_p = np.zeros(2 * chi_gg.size * self._curved, np.float32)
         # A point of the table on the zone boundary is its own only corner, and may have the G-vectors of its image
         # across the zone. What it lacks comes from further in, as it does for the points next to it.
         for point, scale in ((q, 1.0), (INWARD * q, 1e-9)):
             for corner, share in self._coarse.grid.stencil.corners(point).items():
                 if (node := self._node(corner)) is not None:
-                    weight_gg += scale * share * node[0]
-                    chi_gg += scale * share * node[1]
+                    has_cg = np.vstack([has_cg, node[0].diagonal()])
+                    share_c = np.append(share_c, scale * share)
+                    zaxpy(node[1].reshape(-1), chi_gg.reshape(-1), a=scale * share)
                     if self._curved:
                         offset_i = scale * share / 2 * (point - corner) @ self._to_steps_xi
                         bend_p += offset_i.astype(np.float32) @ self._gradient(corner)
                     slope += scale * share * node[2]
-            if weight_gg.all():
+            if has_cg.all(axis=1).any() or np.all(has_cg.T @ has_cg):
                 break
-        chi_gg += bend_p.view(np.complex64).reshape(shape)
-        total = weight_gg[self._zero, self._zero]
-        return chi_gg / np.where(weight_gg > 0, weight_gg, 1), slope / total if total else self._small_q.slope_at_zero
+        if self._curved:
+            chi_gg += bend_p.view(np.complex64).reshape(size, size)
+        total = share_c.sum()
+        if not (has_cg.all() and abs(total - 1) < 1e-12):
+            weight_gg = has_cg.T * share_c @ has_cg
+            chi_gg *= 1 / np.where(weight_gg > 0, weight_gg, 1)
+        return chi_gg, slope / total if total else self._small_q.slope_at_zero
+
+
+def _scaled(matrix_gg: np.ndarray, factor_g: np.ndarray, diagonal_g: np.ndarray | float) -> np.ndarray:
+    """Multiply a complex matrix in place by a real factor on either side, and add to its diagonal."""
+    parts_gp = matrix_gg.view(float)
+    parts_gp *= factor_g[:, None]
+    parts_gp *= np.repeat(factor_g, 2)
+    matrix_gg.reshape(-1)[:: len(matrix_gg) + 1] += diagonal_g
+    return matrix_gg
 
 
 def _differences(

@@ -78,8 +78,7 @@ def tabulated_interaction(
         elif native:
             vectors_gx, inverse_gg = coarse.read(index)
         else:
-            vectors_gx = zero_vectors
-            inverse_gg = interpolation(q)
+            return zero_vectors, interpolation.screened(q)
         root_g = np.sqrt(coulomb(q + vectors_gx))  # zero at q + G = 0, which clears the head and wings
         return vectors_gx, root_g[:, None] * inverse_gg * root_g
 
