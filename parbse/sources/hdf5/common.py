@@ -101,6 +101,12 @@ def write_crystal(group: h5py.Group, lattice: Lattice, symmetry: Symmetry) -> No
     group.update(rotations=symmetry.rotations, translations=symmetry.translations)
 
 
-def rows(group: h5py.Group, name: str, dtype: type, count: int, *shape: int | None) -> h5py.Dataset:
-    """Create a compressed array with one chunk for each k- or q-point, so that a rank reads only its own."""
-    return group.create_dataset(name, (count, *shape), dtype, chunks=(1, *shape), compression="gzip", shuffle=True)
+def rows(
+    group: h5py.Group, name: str, dtype: type, count: int, *shape: int | None, compact: bool = True
+) -> h5py.Dataset:
+    """Create an array with one chunk for each k- or q-point, so that a rank reads only its own.
+
+    Unless it is to be `compact`, gzip only adds its checksum, which is thirty times quicker than compressing.
+    """
+    options = {"compression": "gzip", "compression_opts": 4 * compact, "shuffle": compact}
+    return group.create_dataset(name, (count, *shape), dtype, chunks=(1, *shape), **options)

@@ -83,12 +83,12 @@ def read_table(file: CheckedFile, lattice: Lattice, symmetry: Symmetry, group: s
     )
 
 
-def write_table(group: h5py.Group, table: DielectricTable) -> None:
+def write_table(group: h5py.Group, table: DielectricTable, compact: bool = False) -> None:
     """Write a table in single precision, with a chunk for each q-point."""
     count = len(table.qpoints)
     group["counts"] = counts = [len(table.read(q)[0]) for q in range(count)]
     vectors = rows(group, "gvectors", np.int16, count, max(counts), 3)
-    matrices = rows(group, "inverse_dielectric", np.complex64, count, max(counts), max(counts))
+    matrices = rows(group, "inverse_dielectric", np.complex64, count, max(counts), max(counts), compact=compact)
     for q, used in enumerate(counts):
         vectors[q, :used], matrices[q, :used, :used] = table.read(q)
     group.update(qpoints=table.qpoints, slab=table.coulomb.dimension == 2, approach=table.approach)

@@ -69,7 +69,7 @@ def write_problem(file: h5py.File, problem: Problem, windows: list[Window], sett
         file.create_group("defaults/rpa").update({name: value for name, value in given.items() if value is not None})
     elif isinstance(problem.screening, DielectricTable):
         file["orbitals/polarisability"] = dipole_polarisability(problem)  # before some bands are dropped
-        write_table(file.create_group("screening"), problem.screening)
+        write_table(file.create_group("screening"), problem.screening, compact=True)
 
 
 def _arrays(record: Any) -> dict[str, np.ndarray]:
