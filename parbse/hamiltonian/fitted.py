@@ -71,12 +71,12 @@ class FittedKernels:
         comm = self._comm
         needed = [fit.points_m[fit.wedge_m if kind == "exchange" else slice(None)] for kind, fit in fits.items()]
         points = np.unique(np.concatenate(needed))
-        at_points = orbitals.at_points(points)
+        at_points = orbitals.at_points(points, self._dtype)
         chunk = max(1, CHUNK_BYTES // (16 * self._system.components * orbitals.window.size * len(points)))
         local = self._system.local
         order = orbitals.reading_order(self._system.local.ks)
         for part in comm.monitor.track(list(chunks(local.most, chunk))):
-            psi_knam = at_points(local.ks[order[part]]).astype(self._dtype)
+            psi_knam = at_points(local.ks[order[part]])
             if self._system.momentum.any():
                 holes_knam = at_points(self._system.hole_k[local.ks[order[part]]])
                 psi_knam[:, orbitals.window.v] = holes_knam[:, orbitals.window.v]

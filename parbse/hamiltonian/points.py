@@ -6,6 +6,8 @@ from parbse.hamiltonian.layout import LANES, Layout, aligned_zeros, padded
 from parbse.isdf.fit import Fit
 from parbse.parallel.communicator import Communicator
 
+SERIES = (1.0, -1 / 2, 3 / 8, -5 / 16, 35 / 128, -63 / 256)  # of (1 + x)^(-1/2)
+
 
 class PointValues:
     """ψ_abknl for some bands, on this rank's slab and at its tile's rows or columns, in blocks of LANES.
@@ -56,7 +58,18 @@ def with_exact_overlaps(psi_knam: np.ndarray, fit: Fit) -> np.ndarray:
     psi_knm = psi_knam.reshape(count, bands, components * points)
     weight_m = fit.theta(np.zeros(3, int)).real
     overlap_knn = (psi_knm * np.tile(weight_m, components).astype(psi_knm.real.dtype)) @ psi_knm.conj().mT
+    return (_inverse_root(overlap_knn) @ psi_knm).reshape(psi_knam.shape)
+
+
+def _inverse_root(overlap_knn: np.ndarray) -> np.ndarray:
+    """Return S^(-1/2) for each overlap matrix: by its series if that is good to rounding, as it is for a good fit."""
+    unit_nn = np.eye(overlap_knn.shape[1], dtype=overlap_knn.dtype)
+    error_knn = overlap_knn - unit_nn
+    if np.linalg.norm(error_knn, axis=(1, 2)).max(initial=0) ** len(SERIES) < np.finfo(overlap_knn.dtype).eps:
+        root_knn = SERIES[-1] * error_knn + SERIES[-2] * unit_nn
+        for coefficient in SERIES[-3::-1]:
+            root_knn = root_knn @ error_knn + coefficient * unit_nn
+        return root_knn
     values_kn, basis_knn = np.linalg.eigh(overlap_knn)
     # A fit with hardly any points has overlaps far from 1, which no small mixing repairs.
-    mixing_knn = (basis_knn / np.sqrt(np.clip(values_kn, 0.5, 2))[:, None]) @ basis_knn.conj().mT
-    return (mixing_knn @ psi_knm).reshape(psi_knam.shape)
+    return (basis_knn / np.sqrt(np.clip(values_kn, 0.5, 2))[:, None]) @ basis_knn.conj().mT

@@ -20,6 +20,7 @@ from parbse.states.stored import StoredOrbitals
 from parbse.states.window import ZERO_GAP, Window
 
 AT_ONCE = 8  # functions that are transformed to the mesh together
+DOUBLE = np.dtype(complex)
 
 
 class Orbitals:
@@ -72,20 +73,21 @@ class Orbitals:
         other.mesh = mesh
         return other
 
-    def at_points(self, points_m: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def at_points(self, points_m: np.ndarray, dtype: np.dtype = DOUBLE) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function that gives ψ_knam at these points of the mesh, for a list of k-points."""
         unfolding = self.unfolding
         symmetry = self._crystal.symmetry
         count = len(self._crystal.symmetry.rotations)
         if isinstance(self._states, InterpolatedStates):
-            evaluate = self._expanded(self._states, points_m)
+            evaluate = self._expanded(self._states, points_m, dtype)
         else:
             evaluate = self._transformed(points_m)
 
         def values(ks: np.ndarray) -> np.ndarray:
             origins, origin_k = np.unique(unfolding.parent[ks] * count + unfolding.operation[ks], return_inverse=True)
-            psi_knam = symmetry.turned(origins % count, evaluate(*np.divmod(origins, count)))[origin_k]  # once for ±k
-            psi_knam.imag *= self._imaginary_k[ks, None, None, None]
+            psi_knam = symmetry.turned(origins % count, evaluate(*np.divmod(origins, count)))  # once for ±k
+            psi_knam = psi_knam.astype(dtype, copy=False)[origin_k]
+            psi_knam.imag *= self._imaginary_k[ks, None, None, None].astype(psi_knam.real.dtype)
             if symmetry.spin_saa is not None:
                 psi_knam[unfolding.sign[ks] < 0] = FLIP_AA @ psi_knam[unfolding.sign[ks] < 0]
             return psi_knam
@@ -163,11 +165,12 @@ class Orbitals:
         return evaluate
 
     def _expanded(
-        self, states: InterpolatedStates, points_m: np.ndarray
+        self, states: InterpolatedStates, points_m: np.ndarray, dtype: np.dtype
     ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """Return a function that evaluates interpolated orbitals and their images at these points of the mesh.
 
-        Only the functions of the basis are transformed, so no k-point needs an FFT of its own.
+        Only the functions of the basis are transformed, so no k-point needs an FFT of its own. One product with them
+        serves a stored point and all its images under the operations that keep the mesh.
         """
         symmetry = self._crystal.symmetry.spatial
         source_smx = self._sources(points_m)
@@ -180,21 +183,29 @@ class Orbitals:
 
         held_s = self.mesh.holds(symmetry)
         sources, source_sm = np.unique(self.mesh.nearest(source_smx) * held_s[:, None], return_inverse=True)
-        stored_mar = at(states.vectors_gx, states.functions_mag, sources)
+        source_sm = source_sm.reshape(len(held_s), -1)
+        stored_mar = at(states.vectors_gx, states.functions_mag, sources).astype(dtype)
+        real = np.finfo(dtype).dtype
 
         @cache
-        def functions(operation: int) -> np.ndarray:
-            if held_s[operation]:
-                return stored_mar.take(source_sm.reshape(len(held_s), -1)[operation], axis=2)
-            return at(*symmetry.apply(operation, np.zeros(3), states.vectors_gx, states.functions_mag)[1:], points_m)
+        def between(operation: int) -> np.ndarray:
+            """Return the functions' images under an operation that does not keep the mesh."""
+            images = symmetry.apply(operation, np.zeros(3), states.vectors_gx, states.functions_mag)[1:]
+            return at(*images, points_m).astype(dtype)
 
         def evaluate(parent_k: np.ndarray, operation_k: np.ndarray) -> np.ndarray:
-            psi_knam = np.empty((len(parent_k), self.window.size, self._states.components, len(points_m)), complex)
-            weights_knm = np.array([self.stored.weights(parent) for parent in parent_k.tolist()])
-            for operation in np.unique(operation_k).tolist():
-                ks = np.flatnonzero(operation_k == operation)
-                wave_km = np.exp(2j * np.pi * (self._states.kpoints[parent_k[ks]] @ source_smx[operation].T))
-                psi_knam[ks] = np.tensordot(weights_knm[ks], functions(operation), 1) * wave_km[:, None, None]
+            psi_knam = np.empty((len(parent_k), self.window.size, self._states.components, len(points_m)), dtype)
+            parents, place_k = np.unique(parent_k, return_inverse=True)
+            weights_pnm = np.array([self.stored.weights(parent) for parent in parents.tolist()], dtype)
+            u_pnar = np.tensordot(weights_pnm.reshape(-1, self.window.size, len(stored_mar)), stored_mar, 1)
+            for psi_nam, place, operation in zip(psi_knam, place_k, operation_k.tolist(), strict=True):
+                if held_s[operation]:
+                    u_pnar[place].take(source_sm[operation], axis=2, out=psi_nam, mode="clip")
+                else:
+                    psi_nam[:] = np.tensordot(weights_pnm[place], between(operation), 1)
+            turns_km = (source_smx[operation_k] @ self._states.kpoints[parent_k, :, None])[..., 0]
+            angle_km = (2 * np.pi * turns_km).astype(real)
+            psi_knam *= (np.cos(angle_km) + 1j * np.sin(angle_km))[:, None, None]
             return psi_knam
 
         return evaluate
