@@ -67,6 +67,7 @@ def grown_basis(
     known = [(k, states.energies_kn[crystal.unfolding.parent[crystal.grid.index(k)]]) for k in coarse_kx]
     seen_kx = nodes_kx
     best = None
+    projections: dict[int, np.ndarray] = {}  # at this rank's known points, for the present basis
     for iteration in range(ROUNDS):
         stacked_sag = (
             np.vstack([u_nag * weight_n[: len(u_nag)] for u_nag in samples]) if samples else np.zeros((0, 1, 0))
@@ -78,7 +79,8 @@ def grown_basis(
         ]
         energies = [values for part in comm.allgather([values for values, _ in solved]) for values in part]
         known += zip(tests_kx, energies, strict=True)
-        grown = _smallest(basis, known, 3 * count, wanted, tolerance, comm)
+        projections.clear()
+        grown = _smallest(basis, known, projections, 3 * count, wanted, tolerance, comm)
         if grown.error <= tolerance or (best is not None and grown.error > 0.7 * best.error):
             break
         new_nag = comm.gatherv(
@@ -89,10 +91,14 @@ def grown_basis(
         best = grown
     basis = basis.leading(2 * len(grown.basis))
     swept_kx = region_kx[spread(region_kx, SWEEP, lattice, seen_kx)]
-    local = [swept_kx[i] for i in block(len(swept_kx), comm.size, comm.rank)]
-    swept = [(k, basis.bands(k, basis.projections(k), wanted.stop)[0]) for k in local]
-    known += [entry for part in comm.allgather(swept) for entry in part]
-    return _smallest(basis, known, len(grown.basis), wanted, tolerance, comm)
+    swept = {}
+    for index, k in enumerate(swept_kx, start=len(known)):
+        if index % comm.size == comm.rank:
+            projections[index] = basis.projections(k)
+            swept[index] = k, basis.bands(k, projections[index], wanted.stop)[0]
+    swept = {index: entry for part in comm.allgather(swept) for index, entry in part.items()}
+    known += [swept[index] for index in sorted(swept)]
+    return _smallest(basis, known, projections, len(grown.basis), wanted, tolerance, comm)
 
 
 def _nodes(crystal: Crystal, region_kx: np.ndarray, most: int) -> np.ndarray:
@@ -131,6 +137,7 @@ def _solved(basis: Basis, k: np.ndarray, count: int, wanted: slice, tolerance: f
 def _smallest(
     basis: Basis,
     known: list[tuple[np.ndarray, np.ndarray]],
+    projections: dict[int, np.ndarray],
     least: int,
     wanted: slice,
     tolerance: float,
@@ -138,10 +145,12 @@ def _smallest(
 ) -> Grown:
     """Return the smallest leading part of the basis that gives the `known` energies within the tolerance.
 
-    If no part does, return the smallest whose error is close to the lowest.
+    If no part does, return the smallest whose error is close to the lowest. `projections` keeps those that this rank
+    has computed, by their place in `known`.
     """
-    local_known = [known[i] for i in block(len(known), comm.size, comm.rank)]
-    local = [(k, values, basis.projections(k)) for k, values in local_known]
+    own = range(comm.rank, len(known), comm.size)
+    projections.update({index: basis.projections(known[index][0]) for index in own if index not in projections})
+    local = [(*known[index], projections[index]) for index in own]
     errors: dict[int, float] = {}
     size = min(least, len(basis))
     while size not in errors:
