@@ -6,17 +6,19 @@ follows from it.
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from parbse.input.settings import DEFAULT_CUTOFF
+from parbse.parallel.communicator import Communicator
 from parbse.response.plan import Plan
 from parbse.workflow.stages.ground_state import Request
 
 Digests = dict[str, str]  # by the stage's name, in the order of the stages
+Stamp = tuple[Path, int, int, int]  # a file with its times and its size
+_CONTENTS: dict[Stamp, str] = {}
 
 # A correction that changes a stage's result for the same inputs raises its number here.
 REVISIONS = {
@@ -97,8 +99,15 @@ def digest(value: object) -> str:
 
 def contents(paths: Iterable[Path]) -> list[str]:
     """Return the digests of some files' contents. Their names and their order do not count."""
-    stats = [(path, path.stat()) for path in paths]
-    return sorted(_content(path, stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size) for path, stat in stats)
+    return sorted(_content(_stamp(path)) for path in paths)
+
+
+def hash_together(paths: Sequence[Path], comm: Communicator) -> None:
+    """Share among all ranks the hashing of the files that `contents` has not seen on rank 0."""
+    stamps = comm.from_root(lambda: [stamp for stamp in map(_stamp, paths) if stamp not in _CONTENTS])
+    own = {stamp: _content(stamp) for stamp in stamps[comm.rank :: comm.size]}
+    for part in comm.allgather(own):
+        _CONTENTS.update(part)
 
 
 def plain_keys(tables: dict[str, dict[str, Any]]) -> dict[str, object]:
@@ -144,8 +153,14 @@ def _resolved_keys(request: Request) -> dict[str, object]:
     return plain_keys(tables)
 
 
-@cache
-def _content(path: Path, *_: int) -> str:
+def _stamp(path: Path) -> Stamp:
+    stat = path.stat()
+    return path.absolute(), stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size
+
+
+def _content(stamp: Stamp) -> str:
     """Return the digest of a file. It is kept while the file's size and times stay, since orbitals take gigabytes."""
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    if stamp not in _CONTENTS:
+        with open(stamp[0], "rb") as file:
+            _CONTENTS[stamp] = hashlib.file_digest(file, "sha256").hexdigest()
+    return _CONTENTS[stamp]

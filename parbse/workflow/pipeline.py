@@ -17,10 +17,11 @@ from parbse.parallel.memory import require
 from parbse.parallel.process_grid import ProcessGrid
 from parbse.response.table import DielectricTable
 from parbse.screening.interaction import Interaction
+from parbse.sources.opening import data_files
 from parbse.system.assembly import assemble
 from parbse.system.distributed import DistributedSystem
 from parbse.units import HARTREE
-from parbse.workflow.digests import Digests, stage_digests
+from parbse.workflow.digests import Digests, hash_together, stage_digests
 from parbse.workflow.stages.bands import KohnShamBands, bands_stage
 from parbse.workflow.stages.ground_state import Request, ground_state_stage
 from parbse.workflow.stages.quasiparticles import quasiparticles_stage
@@ -47,6 +48,9 @@ class Pipeline:
         self._interpolator = interpolator or Interpolator(comm)
         for warning in request.warnings:
             comm.monitor.warn(warning)
+        if store is not None and store.path is not None:
+            with comm.monitor.stage("read"):
+                hash_together(data_files(request.settings, request.problem), comm)
 
     @cached_property
     def digests(self) -> Digests:
