@@ -1,4 +1,4 @@
-"""The RPA's time for silicon with 34 bands and 59 G-vectors: against ABINIT's, on two ranks, and on finer grids."""
+"""The RPA's time for silicon with 34 bands and 59 G-vectors: against ABINIT's, on two ranks, and by the plain sum."""
 
 import re
 from typing import Any
@@ -43,7 +43,7 @@ def main() -> None:
 
     ours = {side: seconds(side) for side in (6, 8, 12)}
     two = seconds(8, ranks=2)
-    fewer = seconds(12, grid=[6, 6, 6])
+    plain = {side: seconds(side, method="sum") for side in ours}
     theirs = abinit(folder, "abinit", f"{SCREENING.format(8)}{CRYSTAL}ngkpt 3*8\n", again=True)
     assert re.search(r"npweps +59\b", (folder / "abinit.log").read_text())
     rows = [
@@ -52,7 +52,7 @@ def main() -> None:
         ("on two ranks", two, f"{ours[8] / two:.2f} times faster"),
         ("6³", ours[6], ""),
         ("12³", ours[12], f"{ours[12] / ours[6]:.1f} times 6³"),
-        ("12³ with screening.grid = [6, 6, 6]", fewer, f"{fewer / ours[6]:.1f} times 6³"),
+        *((f"{side}³, plain sum", plain[side], f"{plain[side] / ours[side]:.1f} times as long") for side in plain),
     ]
     save(options, "benchmark_screening", table(("screening", "seconds", "ratio"), rows))
 

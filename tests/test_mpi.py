@@ -144,3 +144,32 @@ def test_spin_does_not_depend_on_the_rank_count(data, name, length):
     serial = alone(case, **length)
     assert max(errors(together, serial)) < 0.1
     assert together.excitons.singlet[0] == pytest.approx(serial.excitons.singlet[0], abs=0.01)
+
+
+@pytest.mark.parametrize("step", range(4))
+def test_an_error_between_the_barriers_of_one_group_reaches_all(step):
+    """The groups pass different numbers of barriers. At step 3 the rank fails after its last one."""
+    comm = Communicator()
+    rank_r = np.arange(comm.size)
+    group = comm.split(rank_r // 2, rank_r)
+    with pytest.raises(parbse.InputError, match="only here"), comm.together():
+        with group.among_themselves() as barrier:
+            for done in range(4 + comm.rank // 2):
+                if (comm.rank, done) == (1, step):
+                    raise parbse.InputError("only here")
+                if done != 3:
+                    barrier()
+        comm.allreduce(np.ones(1))
+    assert comm.allreduce(np.ones(1))[0] == comm.size
+
+
+@pytest.mark.parametrize("limit", [2**30, 16])
+def test_uneven_and_empty_blocks_are_gathered_and_reduced(monkeypatch, limit):
+    monkeypatch.setattr(communicator, "MESSAGE_LIMIT", limit)
+    comm = Communicator()
+    lengths = list(range(0, 2 * comm.size, 2))
+    whole = (np.arange(3 * sum(lengths)).reshape(-1, 3) * (1 + 2j)).astype(np.complex64)
+    own = np.split(whole, np.cumsum(lengths))[comm.rank]
+    assert comm.allgatherv(own).tolist() == comm.allgatherv(own, lengths).tolist() == whole.tolist()
+    assert comm.reduce_scatter(whole, lengths).tolist() == (comm.size * own).tolist()
+    assert comm.allgatherv(own[:0]).shape == (0, 3)

@@ -9,6 +9,8 @@ the narrow index is carried through the N_μ N_ν N_k work. With X_knw, and * a 
 With spin, μ and ν each stand for a point and a component, and all pairs of components have the same W̃.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from parbse.hamiltonian.assembly import assemble
@@ -54,8 +56,8 @@ class Direct:
             slice(*np.searchsorted(fft_group_u, [fft_group, fft_group + 1]))
             for fft_group_u in layout.fft_group_of_columns(ranks.tile)
         ]
-        self._shared = ranks.slabs > 1
-        zeros = ranks.shared_zeros if self._shared else aligned_zeros
+        self._group = ranks.shared
+        zeros = ranks.shared_zeros if ranks.slabs > 1 else aligned_zeros
         self._buffer_ukl = zeros((layout.width, system.grid.size, LANES), dtype)
         self._source_knl, self._image_knl = aligned_zeros((2, size, narrow.stop - narrow.start, LANES), dtype)
         self._combine = compiled("combine", dtype)
@@ -76,14 +78,19 @@ class Direct:
         # Exchanging the roles of v and c conjugates both terms.
         x_knw = (x_kvc.mT.conj() if self._swapped else x_kvc).take(self._point_k, axis=0)
         y_knw = np.zeros_like(x_knw)
-        for spins in self._spins:
-            self._add([values.psi_abknl[spins[side % 2]] for side, values in enumerate(self.values)], x_knw, y_knw)
+        with self._group.among_themselves() as barrier:
+            for spins in self._spins:
+                psi = [values.psi_abknl[spins[side % 2]] for side, values in enumerate(self.values)]
+                self._add(psi, x_knw, y_knw, barrier)
         y_knw = y_knw.take(self.row_k, axis=0)
         y_knw *= factor
         return np.ascontiguousarray(y_knw.mT.conj()) if self._swapped else y_knw
 
-    def _add(self, psi: list[np.ndarray], x_knw: np.ndarray, y_knw: np.ndarray) -> None:
-        """Add the tile's product to Y, for one spin component of each of the `values`."""
+    def _add(self, psi: list[np.ndarray], x_knw: np.ndarray, y_knw: np.ndarray, barrier: Callable[[], None]) -> None:
+        """Add the tile's product to Y, for one spin component of each of the `values`.
+
+        At the `barrier` a rank waits until the others of its group are done with the shared buffer.
+        """
         factors = list(psi[1])
         done = 0
         if self._coupling:
@@ -94,9 +101,9 @@ class Direct:
             table_uqp = self._table_uqp[done : done + mine.stop - mine.start]
             done += len(table_uqp)
             for stage in range(self._transform.stages):
-                self._synchronise()
+                barrier()
                 self._transform.convolve(self._buffer_ukl[mine], table_uqp, stage)
-            self._synchronise()
+            barrier()
             for piece in batch:
                 self._contract_columns(piece, psi, y_knw)
         per_block = 16 * (LANES * x_knw.size + self._columns * self._image_knl.size)
@@ -125,17 +132,12 @@ class Direct:
         self._combine(out_knl, self._same_k, x_knw, psi_kwl, self._same_k, False, False)
         return out_knl
 
-    def _synchronise(self) -> None:
-        """Wait until the other ranks are done with the shared buffer."""
-        if self._shared:
-            self._comm.check_errors()
-
     def _plan(self) -> None:
         """Convolve zeros once, so that the FFT plans are made and can be remembered."""
         mine = self._own_slots[0]
         for stage in range(self._transform.stages):
             self._transform.convolve(self._buffer_ukl[mine], self._table_uqp[: mine.stop - mine.start], stage)
-            self._synchronise()
+            self._comm.check_errors()
 
 
 def _lanes(piece: Piece) -> slice:

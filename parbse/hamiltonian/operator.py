@@ -118,7 +118,7 @@ class Hamiltonian:
         elif across.size == 1:
             y = self._kernels.tile_product(self.space, coupling, rounded).astype(x.dtype)
         else:
-            part = self._kernels.tile_product(self.space, coupling, across.allgatherv(rounded))
+            part = self._kernels.tile_product(self.space, coupling, across.allgatherv(rounded, self._lengths))
             y = across.reduce_scatter(part, self._lengths).astype(x.dtype)
         if self._long_range is not None:
             y += self._long_range * self.comm.allreduce(np.array([np.vdot(self._long_range, x)]))

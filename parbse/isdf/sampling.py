@@ -128,13 +128,19 @@ class Sampler:
                     sketch_sc += random.standard_normal((len(z_pc), sketch_rows)).T @ z_pc
             z_pc = z_spc.reshape(-1, size)
             z_pt = z_spt.reshape(-1, targets)
-            for holder, own_i in enumerate(held_r):
-                z_pi = z_pc if len(held_r) == 1 else z_pc.take(own_i, axis=1)
-                for total, right in ((gram_ic, z_pc), (cross_it, z_pt)):
-                    summed = comm.reduce(z_pi.T @ right, holder)
-                    if holder == comm.rank:
-                        total += summed
             power_t += np.einsum("pt,pt->t", z_pt, z_pt)
+            if 2 * rows_each * min(count, comm.size * (ROWS_AT_ONCE // rows_each)) < size:  # send the smaller
+                all_pc = comm.allgatherv(z_pc)
+                z_pi = all_pc if len(local_i) == size else all_pc.take(local_i, axis=1)
+                gram_ic += z_pi.T @ all_pc
+                cross_it += z_pi.T @ comm.allgatherv(z_pt)
+            else:
+                for holder, own_i in enumerate(held_r):
+                    z_pi = z_pc if len(held_r) == 1 else z_pc.take(own_i, axis=1)
+                    for total, right in ((gram_ic, z_pc), (cross_it, z_pt)):
+                        summed = comm.reduce(z_pi.T @ right, holder)
+                        if holder == comm.rank:
+                            total += summed
             comm.monitor.cost.flops += z_pc.size * (min(len(held_r), 2) * size + 2 * targets + 2 * sketch_rows)
         comm.allreduce(power_t)
         comm.allreduce(sketch_sc)

@@ -180,15 +180,67 @@ class Communicator:
         """Return the ranks' arrays joined along their first axis on rank 0, and no rows on the other ranks."""
         return np.concatenate(self.alltoallv([array] + [array[:0]] * (self.size - 1)))
 
-    def allgatherv(self, array: np.ndarray) -> np.ndarray:
-        """Return the ranks' arrays joined along their first axis, on every rank."""
-        pieces = self.alltoallv([array] * self.size)
-        return np.concatenate(pieces) if self.size > 1 else pieces[0]
+    def allgatherv(self, array: np.ndarray, lengths: Sequence[int] | None = None) -> np.ndarray:
+        """Return the ranks' arrays joined along their first axis, on every rank. Known `lengths` save a message."""
+        array = np.ascontiguousarray(array)
+        if self.size == 1:
+            self.check_errors()
+            return array
+        if lengths is None:
+            self.check_errors()
+            length_r = np.full(self.size, len(array))
+            self._collective(self._mpi.Allgather, self._mpi.Iallgather, MPI.IN_PLACE, length_r)
+            lengths = length_r.tolist()
+        joined = np.empty((sum(lengths), *array.shape[1:]), array.dtype)
+        if joined.nbytes > MESSAGE_LIMIT:
+            return np.concatenate(self.alltoallv([array] * self.size), out=joined)
+        self.check_errors()
+        bytes_r = np.multiply(lengths, joined[:1].nbytes)
+        self._collective(self._mpi.Allgatherv, self._mpi.Iallgatherv, _bytes(array), (_bytes(joined), bytes_r))
+        self._count(array.nbytes * (self.size - 1))
+        return joined
 
     def reduce_scatter(self, array: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
         """Sum an array over ranks, cut its first axis into blocks of these lengths, and return this rank's block."""
-        first, *others = self.alltoallv(np.split(array, np.cumsum(lengths)[:-1]))
-        return sum(others, first)
+        array = np.ascontiguousarray(array)
+        if self.size == 1 or array.nbytes > MESSAGE_LIMIT:
+            first, *others = self.alltoallv(np.split(array, np.cumsum(lengths)[:-1]))
+            return sum(others, first)
+        own = np.empty((lengths[self.rank], *array.shape[1:]), array.dtype)
+        self.check_errors()
+        if array.size:
+            counts = [length * array[:1].size for length in lengths]
+            buffers = (array.reshape(-1), own.reshape(-1))
+            self._collective(self._mpi.Reduce_scatter, self._mpi.Ireduce_scatter, *buffers, counts, MPI.SUM)
+        self._count(array.nbytes - own.nbytes)
+        return own
+
+    @contextmanager
+    def among_themselves(self) -> Iterator[Callable[[], None]]:
+        """Give the ranks of this part a barrier that the other ranks of the job take no part in.
+
+        No collective may be called inside. A rank that fails says so at the next barrier, where its part then leaves
+        for the error check of the whole job. The other parts meet it there when they are done.
+        """
+        if self.size == 1:
+            yield lambda: None
+            return
+        status = np.zeros(1, int)
+
+        def barrier(failed: bool = False) -> None:
+            status[0] = failed
+            self.monitor.cost.messages += 1
+            self._error_check.finish([self._mpi.Iallreduce(MPI.IN_PLACE, status, MPI.MAX)])
+            if status[0] and not failed:
+                self.check_errors()
+
+        try:
+            yield barrier
+            barrier()  # a rank may have failed since the last one
+        except BaseException:
+            if not status[0]:
+                barrier(failed=True)
+            raise
 
     def _join(self, comm: MPI.Intracomm) -> None:
         self._mpi = comm
@@ -214,6 +266,10 @@ class Communicator:
         else:
             with self.monitor.waiting:
                 blocking(*args)
+
+
+def _bytes(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1).view(np.uint8)
 
 
 def _split(array: np.ndarray) -> list[np.ndarray]:
