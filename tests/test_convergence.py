@@ -115,3 +115,10 @@ def test_interpolated_grids_share_the_screening_and_resume(data, tmp_path):
 def test_a_series_that_cannot_be_is_refused(tiny, tmp_path, arguments, phrase):
     assert_one_message(command("converge", write_input(tmp_path / "a.toml", tiny), *arguments, cwd=tmp_path), 2, phrase)
     assert not (tmp_path / "a.out").exists()
+
+
+def test_an_exciton_on_two_points_a_side_is_never_called_converged(data):
+    """Silicon's is bound by 15 meV. Here it has 30 times that, and looks smooth."""
+    result = solve(qe_case(data, "plain"), screening__cutoff="1 Ha", isdf__points={"vv": 16, "cc": 16, "vc": 16})
+    assert result.excitons.binding_energy[0] > 0.4
+    assert not result.summary["grid_error"]["exciton_trusted"]

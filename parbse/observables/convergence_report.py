@@ -85,7 +85,8 @@ def _grid_error(
         binding = float(excitons.binding_energy[0])
         head_shift = HARTREE * system.interaction.head_shift
         error = max(exciton_error(profile.weight_k, grid, system.lattice, head_shift, binding), shift_error)
-        trusted = bool(error < min(TRUSTED_BINDING * binding, TRUSTED_ENERGY))
+        # With two points a side, every point is its neighbour's neighbour, and no exciton can be told from its image.
+        trusted = bool(error < min(TRUSTED_BINDING * binding, TRUSTED_ENERGY)) and max(grid.shape) > 2
     relative = spectrum.grid_error(excitons, error or 0.0, shift_error, valid_below)
     if sum(count > 1 for count in grid.shape) < system.interaction.coulomb.dimension:
         relative = 1.0  # nothing is known along an axis with one point
