@@ -3,10 +3,13 @@
 With ABINIT:            cubic and anisotropic (ε∞ from coarse tables), vacuum (a chain and a molecule in growing cells)
 With Quantum ESPRESSO:  phonon (the RPA's tensor against ph.x), lif (LiF's exciton against both cutoffs),
                         interpolation (coarse tables of the RPA against the full one)
+With --data:            fitted (the response by ISDF against the plain sum)
 """
 
 import argparse
+import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +24,9 @@ import parbse
 from parbse.input.reader import read_input
 from parbse.input.settings import Settings
 from parbse.parallel.communicator import Communicator
-from parbse.response.calculation import Progress, rpa_table
-from parbse.response.plan import Plan
+from parbse.response.calculation import Progress, inverse_at, optical_limit, rpa_table
+from parbse.response.fitted import fitted_response
+from parbse.response.plan import DEFAULT_TOLERANCE, Plan
 from parbse.response.polarisability import dipole_polarisability
 from parbse.response.table import DielectricTable
 from parbse.screening.limit import table_limit
@@ -181,10 +185,44 @@ def interpolation(options: argparse.Namespace) -> Any:
     return table(("lowest exciton on 12 a side", "table of 6 (meV)", "table of 4 (meV)"), map(row, (LIF, DIAMOND, HBN)))
 
 
+def fitted(options: argparse.Namespace) -> Any:
+    if options.data is None:
+        sys.exit("This table needs --data.")
+    comm = Communicator()
+
+    def row(name: str, source: dict[str, Any], cutoff: str) -> list[Any]:
+        keys = read_input({"source": source, "screening": {"cutoff": cutoff}})
+        plan = Plan.of(open_problem(keys), replace(Settings.from_keys(keys).screening, method="sum"))
+        truth = rpa_table(plan, Progress(), comm, lambda: None)
+        fit = fitted_response(plan, np.zeros(1), DEFAULT_TOLERANCE, comm)
+        chi_qgg = fit.chi_swgg[:, 0].astype(complex)
+        errors = [
+            inverse_at(plan, q, chi_gg[:-3, :-3], optical_limit(chi_qgg[0])).diagonal() / truth.read(i)[1].diagonal()
+            - 1
+            for i, (q, chi_gg) in enumerate(zip(truth.qpoints, chi_qgg, strict=True))
+        ]
+        return [name, len(plan.vectors_gx), fit.points, f"{fit.error:.3%}", f"{np.abs(errors).max():.3%}"]
+
+    def saved(folder: str) -> dict[str, Any]:
+        return {"kind": "qe", "directory": next((options.data / folder).absolute().glob("*.save"))}
+
+    rows = [
+        row("GaAs, spinors", saved("qe/gaas/qe"), "3 Ha"),
+        row("a nitrogen magnet", saved("qe/nspin/qe"), "4 Ha"),
+        row("Si₇Ge at Γ", saved("faults/qe/gamma_supercell"), "1.5 Ha"),
+        row("an antiferromagnet", saved("faults/qe/spin_flip"), "2 Ha"),
+        row("a sheet of hBN", saved("qe/hbn/qe"), "5 Ha"),
+        row("silicon", saved("qe/si/qe"), "6 Ha"),
+    ]
+    return table(("case", "G-vectors", "points", "estimate", "largest error"), rows)
+
+
 def main() -> None:
-    tables = {function.__name__: function for function in (cubic, anisotropic, vacuum, phonon, lif, interpolation)}
+    functions = (cubic, anisotropic, vacuum, phonon, lif, interpolation, fitted)
+    tables = {function.__name__: function for function in functions}
     arguments = parser(__doc__)
     arguments.add_argument("tables", nargs="+", choices=list(tables))
+    arguments.add_argument("--data", type=Path, help="the folder of the large reference runs")
     options = arguments.parse_args()
     for name in options.tables:
         save(options, f"validation_{name}", tables[name](options))
