@@ -31,7 +31,7 @@ class Sizes(NamedTuple):
         return columns + self.qpoints * (2 * points**3 + 24 * points**2 * self.vectors)
 
     def fit_bytes(self, wedge: float, ranks: int) -> float:
-        """Return the bytes of a rank's orbitals at the points, and of the columns and factors of its q-points."""
+        """Return the bytes of a rank's orbitals at the points, of the columns of its q-points, and of one q's fit."""
         points = 1.5 * FIRST_POINTS * self.vectors
         orbitals = 8 * self.kpoints * (self.occupied + self.empty) * self.components * (3 * wedge / ranks + 2 * points)
         factors = (

@@ -17,7 +17,7 @@ from parbse.response.bands import SummedBands
 from parbse.response.columns import Columns
 from parbse.response.cost import FIRST_POINTS
 from parbse.response.imaginary_time import Quadrature
-from parbse.response.least_squares import GrowingFit
+from parbse.response.least_squares import Solution, solved
 from parbse.response.optical import optical_border
 from parbse.response.plan import Plan
 from parbse.response.points import MeshOrbits, OrbitChooser
@@ -91,10 +91,9 @@ class _Fitting:
         self.filled = float(np.average(density_o > VACUUM * mean, weights=orbits.share_o))  # share of the cell
         self._scale = 2 * crystal.states.filling / crystal.lattice.volume
         coulomb = Coulomb(crystal.lattice)
-        self._fits_pw = [
-            [GrowingFit(self._scale * coulomb(q + plan.vectors_gx)) for _ in frequency_w]
-            for q in stars.q_ix[self._vector_p]
-        ]
+        self._coulomb_pg = [self._scale * coulomb(q + plan.vectors_gx) for q in stars.q_ix[self._vector_p]]
+        self._chunks: list[np.ndarray] = []
+        self._fits_pw: list[list[Solution]] = []
         self._ends = [0]  # the number of points after each orbit
 
     @property
@@ -106,13 +105,14 @@ class _Fitting:
         chosen = self._chooser.take(points - self.points, fewest=4 - len(self._ends))
         for orbit in chosen:
             self._ends.append(self.points + len(self._orbits.members(orbit)[0]))
-        chunks = self._columns.add(chosen)
+        self._chunks += self._columns.add(chosen)
         leading = min(self._ends[:-1], key=lambda end: abs(end - LEADING * self.points))
-        changes = [(0.0, 0.0)]
-        for p, fits_w in enumerate(self._fits_pw):
-            for w, fit in enumerate(fits_w):
-                fit.extend([chunk_pwgm[p, w] for chunk_pwgm in chunks])
-                changes.append(fit.changes(leading))
+        frequencies = range(len(self._frequency_w))
+        self._fits_pw = [
+            [solved([chunk_pwgm[p, w] for chunk_pwgm in self._chunks], coulomb_g, leading) for w in frequencies]
+            for p, coulomb_g in enumerate(self._coulomb_pg)
+        ]
+        changes = [(0.0, 0.0), *((fit.by_points, fit.by_noise) for fits_w in self._fits_pw for fit in fits_w)]
         by_points, by_noise = np.max(self._comm.allgather(np.max(changes, axis=0)), axis=0).tolist()
         # If the error falls as a power of the points, its change since the leading ones tells what is left.
         ratio = (leading / self.points) ** POWER

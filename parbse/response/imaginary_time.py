@@ -12,6 +12,7 @@ import numpy as np
 
 SAMPLES = 200  # transition energies on which the sum is fitted
 MOST_TIMES = 24
+PENALTY = 3e-5
 STEPS = 30  # of the fit of the times
 
 
@@ -33,7 +34,7 @@ class Quadrature:
         for count in range(min(fewest, MOST_TIMES), MOST_TIMES + 1):
             time_t = _best_times(energy_s, target_sw, count)
             weight_tw, residual_sw = _weights(energy_s, target_sw, time_t)[:2]
-            if (error := float(np.abs(residual_sw).max())) <= tolerance:
+            if (error := float(np.abs(residual_sw[:SAMPLES]).max())) <= tolerance:
                 break
         return cls(time_t, weight_tw.T, error)
 
@@ -41,9 +42,14 @@ class Quadrature:
 def _weights(
     energy_s: np.ndarray, target_sw: np.ndarray, time_t: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the least-squares weights for these times, the residual, and the fitted functions Δτ exp(-Δτ)."""
+    """Return the least-squares weights for these times, the residual, and the fitted functions Δτ exp(-Δτ).
+
+    The last rows of both hold a penalty on large weights, whose terms would cancel and lose digits.
+    """
     basis_st = energy_s[:, None] * time_t * np.exp(-energy_s[:, None] * time_t)
-    scaled_tw = np.linalg.lstsq(basis_st, target_sw, rcond=1e-7)[0]
+    basis_st = np.vstack([basis_st, PENALTY * np.eye(len(time_t))])
+    target_sw = np.pad(target_sw, ((0, len(time_t)), (0, 0)))
+    scaled_tw = np.linalg.lstsq(basis_st, target_sw)[0]
     return scaled_tw * time_t[:, None], basis_st @ scaled_tw - target_sw, basis_st
 
 
@@ -53,8 +59,9 @@ def _best_times(energy_s: np.ndarray, target_sw: np.ndarray, count: int) -> np.n
     weight_tw, residual_sw, basis_st = _weights(energy_s, target_sw, time_t)
     damping = 1e-2
     for _ in range(STEPS):
-        slope_st = basis_st * (1 - energy_s[:, None] * time_t) / time_t
-        slope_st -= basis_st @ np.linalg.lstsq(basis_st, slope_st, rcond=1e-7)[0]  # the weights follow the times
+        slope_st = basis_st * (1 - np.pad(energy_s, (0, count))[:, None] * time_t) / time_t
+        slope_st[SAMPLES:] = 0
+        slope_st -= basis_st @ np.linalg.lstsq(basis_st, slope_st)[0]  # the weights follow the times
         normal_tt = (slope_st.T @ slope_st) * (weight_tw @ weight_tw.T)
         gradient_t = np.sum(slope_st.T @ residual_sw * weight_tw, axis=1)
         step_t = np.linalg.solve(normal_tt + np.diag(damping * np.diag(normal_tt) + 1e-30), gradient_t)
