@@ -1,4 +1,4 @@
-"""The inner loops, which `compiled` hands to numba.
+"""The inner loops, which `compiled` passes to numba.
 
 The last axis l of every array of point values is LANES contiguous points.
 """
