@@ -106,6 +106,10 @@ def fault(data, name):
     return case
 
 
+def fault_input(large_data, name):
+    return large_data / "faults" / "qe" / name / "input.toml"
+
+
 def qe_case(data, name):
     return {
         "source": {"kind": "qe", "directory": data / "qe" / f"{name}.save"},

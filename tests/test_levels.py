@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import exact, qe_case, solve, spin_case, system_of
+from helpers import exact, fault_input, qe_case, solve, spin_case, system_of
 from support.harness import distance
 
 from parbse import InputError
@@ -13,10 +13,6 @@ from parbse.parallel.communicator import Communicator
 from parbse.workflow.pipeline import Pipeline
 from parbse.workflow.stages.ground_state import ground_state_stage
 from parbse.workflow.store import Store
-
-
-def users_run(large_data, name):
-    return large_data / "faults" / "qe" / name / "input.toml"
 
 
 def reported(result, pattern):
@@ -39,14 +35,14 @@ def test_a_cut_level_has_its_splitting_and_its_anisotropy_told(tiny):
 
 
 def test_a_users_cut_triplet_is_split_by_what_the_warning_says(large_data):
-    result = solve(users_run(large_data, "cut_level"))
+    result = solve(fault_input(large_data, "cut_level"))
     assert reported(result, r"split by ([\d.]+) meV") == pytest.approx(254, abs=1)
     assert distance(result.dielectric["xx"].imag, result.dielectric["zz"].imag) > 0.05
 
 
 @pytest.mark.parametrize("name", ["cut_level", "gamma_supercell"])
 def test_the_default_window_cuts_no_level_that_matters(large_data, name):
-    case = {"source": {"kind": "qe", "directory": users_run(large_data, name).with_name("x.save")}}
+    case = {"source": {"kind": "qe", "directory": fault_input(large_data, name).with_name("x.save")}}
     result = exact(case, screening__cutoff="0.8 Ha", excitons__count=6)
     assert not any("splits excitons" in text for text in result.summary["warnings"])
     assert (reported(result, r"split by ([\d.]+) meV") or 0) < 5
@@ -54,7 +50,7 @@ def test_the_default_window_cuts_no_level_that_matters(large_data, name):
 
 @pytest.mark.parametrize("table", [False, True])
 def test_inverted_bands_are_refused_by_name(large_data, table):
-    path = users_run(large_data, "inverted_bands")
+    path = fault_input(large_data, "inverted_bands")
     with pytest.raises(InputError, match="band inversion"):
         system_of(path, **{"bands__energies": path.with_name("gw.csv")} if table else {})
 
@@ -64,7 +60,7 @@ def overweights(result):
 
 
 def test_a_supercell_at_gamma_is_warned_of_its_dielectric_constant(large_data):
-    result = solve(users_run(large_data, "gamma_supercell"))
+    result = solve(fault_input(large_data, "gamma_supercell"))
     assert overweights(result)
     assert any("more k-points in the DFT run" in text for text in result.summary["warnings"])
 
@@ -72,7 +68,7 @@ def test_a_supercell_at_gamma_is_warned_of_its_dielectric_constant(large_data):
 @pytest.mark.slow
 def test_the_correction_at_small_q_covers_the_folded_bands_of_a_supercell(large_data):
     comm = Communicator()
-    given = read_input(users_run(large_data, "gamma_supercell"), {"kpoints.grid": [2, 2, 2]})
+    given = read_input(fault_input(large_data, "gamma_supercell"), {"kpoints.grid": [2, 2, 2]})
     table = Pipeline(ground_state_stage(given, comm), comm, Store(None, 0, False, comm)).response
     without_local_fields = 1 - 4 * np.pi * np.trace(table.optical.head_xx) / 3
     assert without_local_fields == pytest.approx(13.4, rel=0.15)

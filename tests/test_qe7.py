@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import exact, qe_case, solve, system_of
+from helpers import exact, fault_input, qe_case, solve, system_of
 from support.harness import errors
 
 import parbse
@@ -31,10 +31,6 @@ def copied(data, name, tmp_path):
     case = qe7_case(data, name)
     case["source"]["directory"] = shutil.copytree(case["source"]["directory"], tmp_path / "copy.save")
     return case, case["source"]["directory"]
-
-
-def fault_input(large_data, name):
-    return large_data / "faults" / "qe" / name / "input.toml"
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,11 @@ class KGrid:
     def check_size(self, most: float = limits.KPOINTS) -> None:
         limits.check_limit(self.size, most, f"k-points on the {self} grid", "Use a coarser grid, or a patch of it.")
 
+    def kept_by(self, rotations: np.ndarray) -> np.ndarray:
+        """Return, for one reciprocal rotation or each of several, whether it maps the whole grid onto itself."""
+        corners = (np.vstack([np.zeros(3), np.eye(3)]) + self.shift) / self.shape
+        return np.all(self.whole.index(corners @ rotations.mT) >= 0, axis=-1)
+
     def holds(self, other: "KGrid") -> bool:
         """Return whether every point of another whole grid is a point of this one."""
         divides = not np.any(np.mod(self.shape, other.shape))

@@ -56,8 +56,7 @@ def preserving(symmetry: Symmetry, grid: KGrid, values_kn: np.ndarray | None = N
     """Return the operations that, with or without time reversal, keep the grid and the values on it."""
 
     def preserves(rotation: np.ndarray) -> bool:
-        corners = (np.vstack([np.zeros(3), np.eye(3)]) + grid.shift) / grid.shape
-        if np.any(grid.whole.index(corners @ rotation.T) < 0):
+        if not grid.kept_by(rotation):
             return False
         if values_kn is None:
             return True

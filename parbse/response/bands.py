@@ -10,18 +10,24 @@ from parbse.parallel.communicator import Communicator
 from parbse.parallel.partition import block, chunks
 from parbse.response.top_level import averaged_level
 from parbse.states.crystal import Crystal
+from parbse.states.states import States
 from parbse.states.stored import read_checked
 from parbse.states.window import DEGENERATE
 
 MESH_VALUES = 2**20  # that are transformed at once
 
 
-def band_shares(energies_n: np.ndarray, bands: int) -> np.ndarray:
-    """Return the weights of the lowest bands. A cut level counts whole, at a lower weight, so that no basis shows."""
-    level = np.flatnonzero(np.abs(energies_n - energies_n[bands - 1]) < DEGENERATE)
-    share_n = np.ones(level[-1] + 1)
-    share_n[level] = (bands - level[0]) / len(level)
-    return share_n
+def band_shares(states: States, parent: int, bands: int) -> np.ndarray:
+    """Return the weights of the empty ones among the lowest `bands` of a stored point.
+
+    A cut level counts whole, at a lower weight, so that no basis shows.
+    """
+    energies_c = states.energies_kn[parent, states.occupied : states.trusted]
+    count = bands - states.occupied
+    level = np.flatnonzero(np.abs(energies_c - energies_c[count - 1]) < DEGENERATE)
+    share_c = np.ones(level[-1] + 1)
+    share_c[level] = (count - level[0]) / len(level)
+    return share_c
 
 
 class SummedBands:
@@ -84,8 +90,7 @@ class SummedBands:
 
     def stored_shares(self, parent: int) -> np.ndarray:
         """Return the weights of the empty bands at a stored point, as the DFT code gave them."""
-        states = self.crystal.states
-        return band_shares(states.energies_kn[parent, self.occupied : states.trusted], self._bands - self.occupied)
+        return band_shares(self.crystal.states, parent, self._bands)
 
     def _shares(self, parent: int) -> np.ndarray:
         """Return the weights of all bands at a stored point, after completing its last level if that may be cut."""

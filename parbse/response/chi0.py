@@ -52,8 +52,7 @@ class Response:
         states = self._crystal.states
         size = len(self._vectors_gx)
         parent_k = crystal.unfolding.parent
-        empty_c = states.energies_kn[parent_k[pairs.k], states.occupied : states.trusted]
-        share_c = band_shares(empty_c, self._bands - states.occupied)
+        share_c = band_shares(states, parent_k[pairs.k], self._bands)
         bands = slice(states.occupied, states.occupied + len(share_c))
         k, own_jx, empty_caj = _single(crystal, partial(read_checked, states, bands=bands), pairs.k)
         frame = _Frame(crystal.lattice, k, self._radius, self._vectors_gx)

@@ -14,7 +14,6 @@ from parbse.parallel.partition import block
 from parbse.response.bands import SummedBands
 from parbse.response.stars import Stars
 from parbse.states.crystal import Crystal
-from parbse.states.products import momentum
 from parbse.states.stored import read_checked
 
 
@@ -22,12 +21,7 @@ def velocities_at(crystal: Crystal, k: int, bands: int) -> np.ndarray:
     """Return <v|velocity|c> as [v, c, x], between the lowest unfolded orbitals at a point of the grid."""
     states = crystal.states
     unfolding = crystal.unfolding
-    parent = int(unfolding.parent[k])
-    if states.velocities is None:
-        vectors_jx, coefficients_naj = states.plane_waves(parent, slice(0, bands))
-        stored_xvc = momentum(states.kpoints[parent] + vectors_jx, crystal.lattice, coefficients_naj, states.occupied)
-    else:
-        stored_xvc = states.velocities(parent, slice(0, bands))
+    stored_xvc = crystal.stored_velocities(int(unfolding.parent[k]), bands)
     turned_vcx = np.tensordot(stored_xvc, crystal.symmetry.cartesian(crystal.lattice)[unfolding.operation[k]], (0, 1))
     if not np.all(np.isfinite(turned_vcx)):
         raise InputError(f"the velocities of {states.name} hold NaNs. Compute or copy them again.")

@@ -77,10 +77,8 @@ class Plan:
     def mesh(self) -> tuple[Mesh, Symmetry]:
         """Return the mesh of the fitted response, and the operations that keep it, the k-grid and the q-grid."""
         lattice = self.crystal.lattice
-        grid = self.crystal.grid
         symmetry = self.stars.symmetry.spatial
-        corners = (np.vstack([np.zeros(3), np.eye(3)]) + grid.shift) / grid.shape
-        symmetry = symmetry.select(np.flatnonzero(np.all(grid.index(corners @ symmetry.reciprocal.mT) >= 0, axis=1)))
+        symmetry = symmetry.select(np.flatnonzero(self.crystal.grid.kept_by(symmetry.reciprocal)))
         radius = lattice.length(self.vectors_gx).max() + lattice.length(self.stars.qpoints).max()
         plain = self.crystal.states.mesh(lattice, radius)
         # A finer mesh may hold more operations, and so have a smaller wedge.

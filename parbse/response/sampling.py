@@ -13,7 +13,6 @@ from parbse.crystal.symmetry import symmetrise
 from parbse.response.plan import Plan
 from parbse.response.table import OpticalLimit
 from parbse.states.crystal import Crystal
-from parbse.states.products import momentum
 from parbse.states.window import ZERO_GAP
 
 SAMPLES = 12  # along each side of a cell
@@ -57,11 +56,7 @@ def _excess_c(crystal: Crystal, bands: int, coulomb: Coulomb) -> np.ndarray:
     used_k, count_k = np.unique(crystal.unfolding.parent, return_counts=True)
     nearest = np.argmin(crystal.gap_k[used_k])
     k = int(used_k[nearest])
-    if states.velocities is None:
-        vectors_gx, coefficients_nag = states.plane_waves(k, slice(0, bands))
-        velocities_xvc = momentum(states.kpoints[k] + vectors_gx, lattice, coefficients_nag, states.occupied)
-    else:
-        velocities_xvc = states.velocities(k, slice(0, bands))
+    velocities_xvc = crystal.stored_velocities(k, bands)
     gap_vc = states.energies_kn[k, states.occupied : bands] - states.energies_kn[k, : states.occupied, None]
     gap_vc[gap_vc < ZERO_GAP] = np.inf
     dipoles_xvc = np.tensordot(coulomb.projector, velocities_xvc, 1) / gap_vc

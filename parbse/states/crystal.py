@@ -12,6 +12,7 @@ from parbse.crystal.symmetry import PlaneWaves, Symmetry
 from parbse.errors import InputError
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.unfolding import Unfolding, unfold
+from parbse.states.products import momentum
 from parbse.states.states import States
 
 
@@ -67,6 +68,19 @@ class Crystal:
             f"the k-points of {self.states.name} and their images miss {missing:,} points or more of the "
             f"{self.grid} grid. Compute the orbitals on the whole irreducible zone."
         )
+
+    @property
+    def plane_wave_count(self) -> float:
+        """Estimate the number of plane waves at a k-point, from the volume of their sphere."""
+        return self.lattice.volume * self.states.g_max**3 / (6 * np.pi**2)
+
+    def stored_velocities(self, parent: int, bands: int) -> np.ndarray:
+        """Return <c|v|v> as [x, v, c] between the lowest bands of a stored point, or else the momentum."""
+        states = self.states
+        if states.velocities is not None:
+            return states.velocities(parent, slice(0, bands))
+        vectors_gx, coefficients_nag = states.plane_waves(parent, slice(0, bands))
+        return momentum(states.kpoints[parent] + vectors_gx, self.lattice, coefficients_nag, states.occupied)
 
     def unfolded(self, k: int, read: Callable[[int], tuple[np.ndarray, np.ndarray]]) -> PlaneWaves:
         """Return the orbitals at a point of the grid, in some zone. `read` gives those at a stored point."""

@@ -27,8 +27,7 @@ class StoredOrbitals:
         self._lattice = crystal.lattice
         self._window = window
         self.mixing: dict[int, np.ndarray] = {}  # [window band, stored band] at some stored points
-        plane_wave_count = crystal.lattice.volume * crystal.states.g_max**3 / (6 * np.pi**2)
-        size = 16 * crystal.states.components * window.size * plane_wave_count
+        size = 16 * crystal.states.components * window.size * crystal.plane_wave_count
         # Caching a method would make a reference cycle, which keeps the files open after the run.
         self.plane_waves = lru_cache(max(FEWEST_CACHED, int(CACHE_BYTES / (size + 2**14))))(
             partial(_read_window, crystal.states, window.bands, self.mixing)

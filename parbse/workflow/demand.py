@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from parbse.accuracy.search import LEAD
 from parbse.accuracy.sizes import MOST_EQUIVALENT_RANK, ORBIT_POWER
 from parbse.accuracy.vectors import LOW_STATES, PEAKS
@@ -113,7 +111,7 @@ def _source_bytes(system: DistributedSystem, sizes: Mapping[str, int], ranks: in
     functions = system.components * window.size
     size = system.grid.size * (PER_KPOINT + 16.0 * window.size)
     size += 16 * (MESH_FUNCTIONS + 3 * functions) * system.orbitals.mesh.size
-    plane_waves = min(system.lattice.volume * states.g_max**3 / (6 * np.pi**2), system.orbitals.mesh.size)
+    plane_waves = min(system.problem.plane_wave_count, system.orbitals.mesh.size)
     if isinstance(states, InterpolatedStates):
         plane_waves = len(states.vectors_gx)
         # The basis is kept at all images of the points, and each rank keeps its own k-points' coefficients in it.

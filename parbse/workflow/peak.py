@@ -99,11 +99,6 @@ class Peak:
         return max(before.interpolation, before.rpa, before.kept + later)
 
 
-def _plane_waves(channel: GroundState) -> float:
-    """Return the number of plane waves at a k-point."""
-    return channel.lattice.volume * channel.states.g_max**3 / (6 * np.pi**2)
-
-
 def _dense_mesh_size(channel: GroundState) -> float:
     """Return the number of points of the mesh that holds the local potential."""
     return math.prod(2 * channel.states.g_max * np.linalg.norm(channel.lattice.vectors, axis=1) / np.pi + 2)
@@ -115,14 +110,14 @@ def _potential_bytes(channel: GroundState, ranks: int) -> float:
     orbitals = states.components * potential.POINTS * (states.occupied + potential.EMPTY_BANDS)
     on_mesh = (24 * orbitals / ranks + 16 * potential.MOST_STEPS) * _dense_mesh_size(channel)
     # The potential has twice the orbitals' G_max, and each of its G-vectors has an index and a phase for each image.
-    return on_mesh + 64 * len(channel.symmetry.rotations) * 8 * _plane_waves(channel)
+    return on_mesh + 64 * len(channel.symmetry.rotations) * 8 * channel.plane_wave_count
 
 
 def _basis_bytes(channel: GroundState, bands: int) -> tuple[float, float]:
     """Return the work of growing a basis for the lowest `bands`, and the bytes that it keeps."""
     assert channel.projectors is not None
     count = bands + growth.SPARE_BANDS
-    length = channel.states.components * UNION_OF_SPHERES * _plane_waves(channel)
+    length = channel.states.components * UNION_OF_SPHERES * channel.plane_wave_count
     samples = max(growth.FEWEST_NODES * count, growth.SAMPLES) + growth.ROUNDS * growth.TESTS * count
     functions = growth.LARGEST * count
     projections = 16 * functions * len(channel.projectors.strength_jj)
