@@ -62,10 +62,11 @@ def convolved(grid, hartley_qp, values_kl, mirror, fft_group_size):
     dtype = np.dtype(complex)
     fft_group_size = min(fft_group_size, largest_fft_group(grid))
     transforms = [whole_transform(grid, dtype, mirror, fft_rank, fft_group_size) for fft_rank in range(fft_group_size)]
-    point_k = np.argsort(transforms[0].position_k)
-    values_ukl = aligned_zeros((1, grid.size, 8), dtype)
-    tables = [each.to_lattice(hartley_qp[None, point_k].copy()) for each in transforms]
-    values_ukl[0] = values_kl[point_k]
+    values_ukl = aligned_zeros((1, transforms[0].rows, 8), dtype)
+    values_ukl[0, transforms[0].position_k] = values_kl
+    hartley_uqp = np.zeros((1, transforms[0].table_rows, hartley_qp.shape[1]))
+    hartley_uqp[0, transforms[0].position_q] = hartley_qp
+    tables = [each.to_lattice(hartley_uqp.copy()) for each in transforms]
     for stage in range(transforms[0].stages):
         for transform, table_uqp in zip(transforms, tables, strict=True):
             transform.convolve(values_ukl, table_uqp, stage)
@@ -74,7 +75,19 @@ def convolved(grid, hartley_qp, values_kl, mirror, fft_group_size):
 
 @pytest.mark.parametrize("fft_group_size", [1, 3])
 @pytest.mark.parametrize(
-    "shape", [(1, 1, 1), (4, 3, 2), (28, 1, 6), (17, 2, 19), (27, 34, 1), (1, 149, 1), (409, 1, 1)]
+    "shape",
+    [
+        (1, 1, 1),
+        (4, 3, 2),
+        (28, 1, 6),
+        (17, 2, 19),
+        (27, 34, 1),
+        (1, 149, 1),
+        (409, 1, 1),
+        (18, 24, 20),
+        (40, 32, 2),
+        (16, 16, 17),
+    ],
 )
 def test_the_transform_convolves(shape, fft_group_size):
     grid = KGrid(shape)

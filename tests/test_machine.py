@@ -136,5 +136,7 @@ def test_each_kind_of_processor_has_its_own_wisdom(tmp_path, monkeypatch):
         monkeypatch.setattr(fourier, "processor", kind.__str__)
         pyfftw.forget_wisdom()
         with fourier.remembered_plans():
-            fourier.Fourier((length,), (0,), np.dtype(complex))(aligned_zeros((1, length, 8), np.dtype(complex)), 1)
+            fourier.Fourier([fourier.Factor(0, length)], np.dtype(complex))(
+                aligned_zeros((1, length, 8), np.dtype(complex)), 1
+            )
     assert len(list(tmp_path.glob("*.wisdom"))) == 2

@@ -10,25 +10,26 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-from parbse.hamiltonian import kernels, layout, simd
+from parbse.hamiltonian import butterflies, kernels, layout, simd
 from parbse.parallel.cache import cache_folder
 
 _SIGNATURES = {
     "combine": "void({c}[:, :, :], int64[::1], {c}[:, :, :], {c}[:, :, :], int64[::1], boolean, boolean)",
+    "combine_repeated": ("void({c}[:, :, :], int64[::1], {c}[:, :, :, :], {c}[:, :, :], int64[::1], boolean, boolean)"),
     "project": "void({c}[:, :, ::1], {c}[:, :, ::1], {c}[:, :, ::1])",
     "pair_density": "void({c}[:, ::1], {c}[:, :, ::1], int64[::1], {c}[:, :, ::1], {c}[:, :, ::1])",
     "pair_potential": "void({c}[:, :, ::1], {c}[:, ::1], int64[::1], {c}[:, :, ::1], {c}[:, :, ::1])",
-    "scale": "void({r}[::1], {r}[::1])",
-    "scale_twisted": "void({c}[:, :, ::1], {r}[:, :, ::1], {c}[::1])",
     "accumulate": "void({r}[:, :, ::1], {c}[:, :, ::1], int64[::1], int64[::1])",
+    "short_convolution": "void({c}[:, :, :, ::1], {r}[:, :, :, ::1], {c}[:, ::1], int64[::1])",
+    "short_transform": "void({c}[:, :, ::1], int64[::1])",
     "odd_transform": "void({c}[:, :, :, ::1], {r}[:, ::1], {r}[:, ::1])",
 }
 
 
 @cache
 def compiled(name: str, dtype: np.dtype) -> Callable[..., None]:
-    """Return a function of `kernels`, compiled for one complex precision."""
-    function = getattr(kernels, name)
+    """Return a function of `kernels` or `butterflies`, compiled for one complex precision."""
+    function = getattr(kernels, name, None) or getattr(butterflies, name)
     signature = _SIGNATURES[name].format(c=dtype.name, r=np.finfo(dtype).dtype.name)
     folder = cache_folder()
     previous = numba.config.CACHE_DIR
@@ -53,5 +54,5 @@ def processor() -> str:
 @cache
 def _variant() -> str:
     """Return a digest of all that the machine code depends on: the sources, the processor and numba."""
-    sources = b"".join(Path(str(module.__file__)).read_bytes() for module in (kernels, layout, simd))
+    sources = b"".join(Path(str(module.__file__)).read_bytes() for module in (butterflies, kernels, layout, simd))
     return hashlib.sha256(sources + (processor() + numba.__version__).encode()).hexdigest()[:16]

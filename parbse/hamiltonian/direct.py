@@ -58,12 +58,12 @@ class Direct:
         ]
         self._group = ranks.shared
         zeros = ranks.shared_zeros if ranks.slabs > 1 else aligned_zeros
-        self._buffer_ukl = zeros((layout.width, system.grid.size, LANES), dtype)
         self._source_knl, self._image_knl = aligned_zeros((2, size, narrow.stop - narrow.start, LANES), dtype)
         self._combine = compiled("combine", dtype)
         self._project = compiled("project", dtype)
         with remembered_plans():
             self._transform = transform_for(system.grid, dtype, system.orbitals.real, fft_rank, layout.fft_group_size)
+            self._buffer_ukl = zeros((layout.width, self._transform.rows, LANES), dtype)
             self._table_uqp = assemble(system, rows.wedge(), columns, layout, self._transform, dtype, comm)
             self._plan()
         # The k-points are kept in the order of the buffer, so that memory is walked through once.

@@ -18,15 +18,16 @@ class Embedded:
         self._inner = inner = whole_transform(box.grid, dtype, (box.mirror(patch.opposite) or 0) if real else 0)
         self.flops = inner.flops
         self.table_rows = inner.table_rows
+        self.rows = patch.size
         self.position_k = np.arange(patch.size)
         self._place_k = inner.position_k[box.place_k]
-        self._box_kl = aligned_zeros((box.grid.size, LANES), dtype)
+        self._box_kl = aligned_zeros((inner.rows, LANES), dtype)
         # One q may be the difference within several pairs of valleys. It is summed at its first place, then copied.
         used = np.flatnonzero(box.difference_p >= 0)
         _, first, q_p = np.unique(box.difference_p[used], return_index=True, return_inverse=True)
-        self.position_q = inner.position_k[used[first]]
-        again = inner.position_k[used] != self.position_q[q_p]
-        self._copies = inner.position_k[used[again]]
+        self.position_q = inner.position_q[used[first]]
+        again = inner.position_q[used] != self.position_q[q_p]
+        self._copies = inner.position_q[used[again]]
         self._originals = self.position_q[q_p[again]]
 
     def convolve(self, values_ukl: np.ndarray, table_uqp: np.ndarray, stage: int = 0) -> None:

@@ -94,9 +94,9 @@ class FittedKernels:
 
 def _compile(dtype: np.dtype, comm: Communicator) -> None:
     """Compile the kernels on one rank of each host, so that the other ranks find them in the cache."""
-    compiled("scale", dtype)  # starts numba, which is slow, on all ranks at once
+    compiled("accumulate", dtype)  # starts numba, which is slow, on all ranks at once
     for first in (True, False):
         if comm.first_on_host == first:
-            for name in ("combine", "project", "accumulate", "pair_density", "pair_potential"):
+            for name in ("combine", "project", "short_convolution", "pair_density", "pair_potential"):
                 compiled(name, dtype)
         comm.check_errors()

@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pyfftw
+from numpy.lib.stride_tricks import as_strided
 
 from parbse.hamiltonian.compiled import compiled, processor
 from parbse.hamiltonian.layout import LANES, aligned_zeros
@@ -16,11 +18,24 @@ from parbse.parallel.files import atomically
 CODELET = 16  # FFTW has straight-line SIMD code for every length up to this
 # For most odd lengths beyond them FFTW is five to ten times slower than a matrix product, up to this length.
 LARGEST_MATRIX = 400
-PLANNING_SECONDS = 3.0
+PLANNING_SECONDS = 0.5
+COLLIDING = 32  # rows whose distance is a multiple of this compete for too few sets of the cache
 
 
-def factors(length: int) -> list[int]:
-    """Return coprime factors of `length`, as large as FFTW's codelets allow."""
+class Factor(NamedTuple):
+    """A factor of the length of one of the grid's axes."""
+
+    axis: int
+    length: int
+
+
+def factors(shape: tuple[int, ...], axis: int) -> list[Factor]:
+    """Return coprime factors of an axis's length, as large as FFTW's codelets allow, the largest first.
+
+    A cyclic group of order ab with coprime a and b is the product of two, so the axis can be split and needs no twiddle
+    factors (Good and Thomas). That reorders the points.
+    """
+    length = shape[axis]
     powers = []
     prime = 2
     while length > 1:
@@ -36,7 +51,12 @@ def factors(length: int) -> list[int]:
             result.append(power)
         else:
             result[partner] *= power
-    return result
+    return [Factor(axis, factor) for factor in sorted(result, reverse=True)]
+
+
+def indices(cells_kx: np.ndarray, split: list[Factor]) -> np.ndarray:
+    """Return the index of each grid point along each factor."""
+    return cells_kx[:, [axis for axis, _ in split]] % np.array([length for _, length in split], int)
 
 
 def _needs_matrix(length: int) -> bool:
@@ -45,25 +65,25 @@ def _needs_matrix(length: int) -> bool:
 
 
 class Fourier:
-    """The FFT over some `axes` of a grid of this shape.
+    """The FFT along some factors of a grid's axes, on `extent` rows. If it is `padded`, some rows are gaps."""
 
-    A cyclic group of order ab with coprime a and b is the product of two, so each axis is split and needs no twiddle
-    factors (Good and Thomas). That reorders the points.
-    """
-
-    def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...], dtype: np.dtype) -> None:
-        split = [(axis, factor) for axis in axes for factor in factors(shape[axis])]
+    def __init__(self, split: list[Factor], dtype: np.dtype, padded: bool = False) -> None:
         # Even lengths go before odd ones, because strides of a power of two collide in the cache.
-        self._axes = sorted(split, key=lambda pair: (not _needs_matrix(pair[1]), pair[1] % 2)) or [(0, 1)]
-        self._lengths = tuple(factor for _, factor in self._axes)
+        self._split = sorted(split, key=lambda each: (not _needs_matrix(each.length), each.length % 2))
+        self._split = self._split or [Factor(0, 1)]
+        self._lengths = tuple(length for _, length in self._split)
         self._dtype = dtype
         self._matrix_axes = sum(map(_needs_matrix, self._lengths))
-        self.size = math.prod(self._lengths)
+        self._strides = [1]  # in rows, of the whole and then of each factor
+        for length in reversed(self._lengths):
+            rows = self._strides[0] * length
+            self._strides.insert(0, rows + (padded and not self._matrix_axes and rows % COLLIDING == 0))
+        self.extent = self._strides[0]
         self._plans: dict[tuple[tuple[int, ...], int], pyfftw.FFTW] = {}
 
     def positions(self, cells_kx: np.ndarray) -> np.ndarray:
-        """Return the place of each grid point in the order that the transform uses."""
-        return np.ravel_multi_index([cells_kx[:, axis] % length for axis, length in self._axes], self._lengths)
+        """Return the row of each grid point."""
+        return indices(cells_kx, self._split) @ self._strides[1:]
 
     def __call__(self, data_tkl: np.ndarray, sign: int) -> None:
         """Transform in place along k. The array must be contiguous, and its last axis a multiple of LANES."""
@@ -71,15 +91,17 @@ class Fourier:
             view = data_tkl.reshape(len(data_tkl) * math.prod(self._lengths[:axis]), length, -1, LANES)
             compiled("odd_transform", self._dtype)(view, *_waves(length, sign, self._dtype))
         if self._matrix_axes < len(self._lengths):
-            # The view is made from a flat one, since pyFFTW also compares the strides of axes of length 1.
-            view = data_tkl.reshape(-1).reshape(len(data_tkl), *self._lengths, data_tkl.shape[2])
-            plan = self._plans.get((view.shape, sign)) or self._plan(view.shape, sign)
+            plan = self._plans.get((data_tkl.shape, sign)) or self._plan(data_tkl.shape, sign)
+            view = np.ndarray(plan.input_shape, self._dtype, data_tkl, strides=plan.input_strides)
             plan.update_arrays(view, view)
             plan.execute()
 
     def _plan(self, shape: tuple[int, ...], sign: int) -> pyfftw.FFTW:
-        scratch = aligned_zeros(shape, self._dtype)
-        axes = range(1 + self._matrix_axes, len(shape) - 1)
+        count, _, lanes = shape
+        item = self._dtype.itemsize
+        strides = [stride * lanes * item for stride in self._strides]
+        scratch = as_strided(aligned_zeros(shape, self._dtype), (count, *self._lengths, lanes), (*strides, item))
+        axes = range(1 + self._matrix_axes, 1 + len(self._lengths))
         direction = "FFTW_FORWARD" if sign < 0 else "FFTW_BACKWARD"
         plan = pyfftw.FFTW(scratch, scratch, axes, direction, ("FFTW_MEASURE",), planning_timelimit=PLANNING_SECONDS)
         return self._plans.setdefault((shape, sign), plan)

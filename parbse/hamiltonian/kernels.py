@@ -1,16 +1,17 @@
-"""The inner loops, which `compiled` passes to numba.
+"""The inner loops of the contractions with the orbitals, which `compiled` passes to numba.
 
 The last axis l of every array of point values is LANES contiguous points.
 """
 
 import numpy as np
 
-from parbse.hamiltonian.layout import LANES
 from parbse.hamiltonian.simd import (
     add,
     add_scaled,
     dot,
     load,
+    load_four,
+    load_two,
     multiply,
     multiply_conjugate,
     store,
@@ -62,6 +63,29 @@ def combine(
             store(out_kil, (to, i), subtract(a, times_i(b)) if conjugate else add(a, times_i(b)))
 
 
+def combine_repeated(
+    out_kil: np.ndarray,
+    out_k: np.ndarray,
+    factor_kijc: np.ndarray,
+    in_kjl: np.ndarray,
+    in_k: np.ndarray,
+    conjugate: bool,
+    keep: bool,
+) -> None:
+    """Do what `combine` does, with two or four factors c in place of one, which repeat along the lanes."""
+    points, rows, terms, count = factor_kijc.shape
+    for k in range(points):
+        to = out_k[k]
+        at = in_k[k]
+        for i in range(rows):
+            total = load(out_kil, (to, i)) if keep else zeros(out_kil)
+            for j in range(terms):
+                factor = load_two(factor_kijc, (k, i, j)) if count == 2 else load_four(factor_kijc, (k, i, j))
+                x = load(in_kjl, (at, j))
+                total = add(total, multiply_conjugate(factor, x) if conjugate else multiply(factor, x))
+            store(out_kil, (to, i), total)
+
+
 def project(out_kij: np.ndarray, left_kjl: np.ndarray, right_kil: np.ndarray) -> None:
     """Add Σ_l conj(left_kjl) right_kil to out_kij."""
     points, rows, columns = out_kij.shape
@@ -100,27 +124,6 @@ def pair_potential(
                 y_kvc[ks[k], v, c] += dot(load(electrons_kcl, (k, c)), hole)
 
 
-def scale(parts: np.ndarray, factors: np.ndarray) -> None:
-    """Multiply the flat real and imaginary parts: each by a factor of its own, or both by the same."""
-    if len(factors) == len(parts):
-        for i in range(len(parts)):
-            parts[i] *= factors[i]
-    else:
-        for i in range(len(factors)):
-            parts[2 * i] *= factors[i]
-            parts[2 * i + 1] *= factors[i]
-
-
-def scale_twisted(values_tkl: np.ndarray, factors_tkp: np.ndarray, twist_k: np.ndarray) -> None:
-    """Multiply each real and imaginary part by its own factor, for values that are real only times `twist_k`."""
-    for t in range(values_tkl.shape[0]):
-        for k in range(values_tkl.shape[1]):
-            for lane in range(LANES):
-                z = values_tkl[t, k, lane] * twist_k[k]
-                scaled = complex(z.real * factors_tkp[t, k, 2 * lane], z.imag * factors_tkp[t, k, 2 * lane + 1])
-                values_tkl[t, k, lane] = scaled * np.conj(twist_k[k])
-
-
 def accumulate(table_uqp: np.ndarray, w_sup: np.ndarray, q_s: np.ndarray, opposite_s: np.ndarray) -> None:
     """Add terms of W̃, and their time reverses, to its Hartley form Re W̃_q + Im W̃_q."""
     columns, _, parts = table_uqp.shape
@@ -132,38 +135,3 @@ def accumulate(table_uqp: np.ndarray, w_sup: np.ndarray, q_s: np.ndarray, opposi
                 w = w_sup[s, u, p]
                 table_uqp[u, here, p] += w.real + w.imag
                 table_uqp[u, there, p] += w.real - w.imag
-
-
-def odd_transform(data_onil: np.ndarray, cos_mj: np.ndarray, sin_mj: np.ndarray) -> None:
-    """Do an in-place DFT of odd length along axis n, as two real matrix products on its even and odd halves.
-
-    `cos_mj` and `sin_mj` are for frequencies 1, 2, ..., padded with rows to a multiple of 4.
-    """
-    outer, length, inner, _ = data_onil.shape
-    half = length // 2
-    folded = np.empty((half, 2, LANES), data_onil.dtype)
-    result = np.empty((len(cos_mj), 2, LANES), data_onil.dtype)
-    for o in range(outer):
-        for i in range(inner):
-            first = total = load(data_onil, (o, 0, i))
-            for j in range(half):
-                x, y = load(data_onil, (o, 1 + j, i)), load(data_onil, (o, length - 1 - j, i))
-                store(folded, (j, 0), add(x, y))
-                store(folded, (j, 1), times_i(subtract(x, y)))
-                total = add(total, add(x, y))
-            for m in range(0, half, 4):
-                a = b = c = d = first
-                e = f = g = h = zeros(data_onil)
-                for j in range(half):
-                    x, y = load(folded, (j, 0)), load(folded, (j, 1))
-                    a, e = add_scaled(a, cos_mj[m, j], x), add_scaled(e, sin_mj[m, j], y)
-                    b, f = add_scaled(b, cos_mj[m + 1, j], x), add_scaled(f, sin_mj[m + 1, j], y)
-                    c, g = add_scaled(c, cos_mj[m + 2, j], x), add_scaled(g, sin_mj[m + 2, j], y)
-                    d, h = add_scaled(d, cos_mj[m + 3, j], x), add_scaled(h, sin_mj[m + 3, j], y)
-                for row, (even, odd) in enumerate(((a, e), (b, f), (c, g), (d, h))):
-                    store(result, (m + row, 0), add(even, odd))
-                    store(result, (m + row, 1), subtract(even, odd))
-            store(data_onil, (o, 0, i), total)
-            for m in range(half):
-                store(data_onil, (o, 1 + m, i), load(result, (m, 0)))
-                store(data_onil, (o, length - 1 - m, i), load(result, (m, 1)))

@@ -77,6 +77,45 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return lanes(array, index), emit
 
 
+def _repeating_load(count: int) -> Any:
+    """Return an intrinsic that loads `count` contiguous complex numbers, and repeats them to fill the lanes."""
+
+    def typed(typing: Any, array: Any, index: Any) -> Any:
+        lanes = Lanes(array.dtype.underlying_float)
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vector = ir.VectorType(context.get_value_type(lanes.real), 2 * count)
+            loaded = builder.load(_address(context, builder, signature, arguments, vector), align=4)
+            return _shuffle(builder, loaded, [part % (2 * count) for part in range(_PARTS)])
+
+        return lanes(array, index), emit
+
+    return intrinsic(typed)
+
+
+load_two = _repeating_load(2)
+load_four = _repeating_load(4)
+
+
+def _scaling(count: int) -> Any:
+    """Return an intrinsic that multiplies the parts of some lanes by the `count` real numbers at array[*index, :]."""
+
+    def typed(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vector = ir.VectorType(context.get_value_type(lanes.real), count)
+            loaded = builder.load(_address(context, builder, signature, arguments, vector), align=4)
+            factors = _shuffle(builder, loaded, [part * count // _PARTS for part in range(_PARTS)])
+            return builder.fmul(factors, arguments[2], flags=_FAST)
+
+        return lanes(array, index, lanes), emit
+
+    return intrinsic(typed)
+
+
+scale_lanes = _scaling(LANES)
+scale_parts = _scaling(_PARTS)
+
+
 @intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Store the lanes in array[*index, :]."""
