@@ -32,19 +32,20 @@ def test_more_ranks_than_kpoints_or_blocks(tmp_path):
 @pytest.mark.parametrize(("rows", "columns", "ranks"), [(28, 35, 1), (28, 35, 7), (28, 35, 97), (2, 3, 50)])
 def test_tiles_cover_every_pair_once(rows, columns, ranks):
     covered = np.zeros((rows, columns))
-    for mine in tiles(rows, columns, ranks):
+    for mine in tiles(rows, columns, ranks, lambda some, width: len(some) * (width + 2)):
         covered[np.ix_(*mine)] += 1
     assert np.all(covered == 1)
 
 
 @pytest.mark.parametrize(("tile_count", "slabs"), [(1, 1), (1, 7), (3, 2), (16, 64), (5, 300)])
-def test_every_column_is_convolved_by_one_fft_group(tile_count, slabs):
-    layout = Layout(100, 37, 2, 1000, tile_count, slabs, 10)
-    covered = np.zeros((13, 19))
-    for tile in range(tile_count):
-        for blocks, columns in layout.fft_columns(tile):
-            np.add.at(covered, (blocks, columns), 1)
-    assert np.all(covered == layout.fft_group_size)
+@pytest.mark.parametrize("rows", [1, 10, 13, 100])
+def test_every_pair_is_convolved_by_one_fft_group(rows, tile_count, slabs):
+    layout = Layout(rows, 37, 2, 1000, tile_count, slabs, 10)
+    pairs = np.concatenate([pair_ul.ravel() for tile in range(tile_count) for pair_ul in layout.pairs(tile)])
+    covered = np.bincount(pairs, minlength=19 * (rows + 1)).reshape(19, rows + 1)
+    assert np.all(covered[:, :rows] == layout.fft_group_size)
+    if tile_count == 1:  # at most one row and three columns are idle
+        assert len(pairs) <= layout.fft_group_size * (rows + 1) * (19 + 3)
 
 
 @pytest.mark.parametrize(("ranks", "shared"), [(2, 2), (4, 2)])

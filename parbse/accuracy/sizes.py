@@ -48,7 +48,7 @@ class Fits:
         }
 
     def as_given(self) -> dict[str, Fit]:
-        """Fit with the user's points, or with as many orbits as fit equally well, rounded up to whole lanes."""
+        """Fit with the user's points, or with as many orbits as fit equally well."""
         assert self._isdf.points is not None
         fits = {}
         with self._monitor.stage("fit"):
@@ -121,12 +121,15 @@ class Fits:
         return self._rounded(kind, count / self._equivalent_rank(kind))
 
     def _rounded(self, kind: str, size: float) -> int:
-        """Round a size up. The rows fill their lanes, which costs nothing.
+        """Round a size up to what costs nothing more: an even number, or for free rows whole lanes.
 
-        So does the exchange. It would often be content with two orbits, and then have only two functions for the
-        totally symmetric densities that it feels most.
+        The exchange fills its lanes too. It would often be content with two orbits, and then have only two functions
+        for the totally symmetric densities that it feels most.
         """
-        multiple = 2 if kind == self._columns else 1 if kind == "vc" and self.in_orbits(kind) else LANES
+        if kind == "exchange" or not (kind == self._columns or self.in_orbits(kind)):
+            multiple = LANES
+        else:
+            multiple = 1 if kind == "vc" else 2
         return multiple * math.ceil(size / multiple)
 
 

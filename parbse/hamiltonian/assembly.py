@@ -35,18 +35,14 @@ def assemble(
     opposite_q = interaction.grid.opposite
     size = transform.table_rows
     parts = LANES * layout.packing
-    blocks = -(-len(rows) // LANES)
-    width = -(-len(columns) // layout.packing)
-    by_tile = [
-        [column_u * blocks + block_u for block_u, column_u in layout.fft_columns(tile)] for tile in range(ranks.tiles)
-    ]
-    fft_columns_r = [by_tile[tile][slab] for tile, slab in zip(ranks.tile_r, ranks.slab_r, strict=True)]
-    table_uqp = aligned_zeros((len(fft_columns_r[comm.rank]), size, parts), np.finfo(dtype).dtype)
+    by_tile = [layout.pairs(tile) for tile in range(ranks.tiles)]
+    pairs_r = [by_tile[tile][slab] for tile, slab in zip(ranks.tile_r, ranks.slab_r, strict=True)]
+    table_uqp = aligned_zeros((len(pairs_r[comm.rank]), size, parts), np.finfo(dtype).dtype)
     accumulate = compiled("accumulate", dtype)
     position_q = transform.position_q
 
     # The images of one stored q-point are computed together, unless that would take more than a chunk.
-    sent = sum(map(len, fft_columns_r)) * parts * dtype.itemsize
+    sent = sum(map(len, pairs_r)) * parts * dtype.itemsize
     sides = interaction.width * (len(rows) + len(columns)) * dtype.itemsize
     together = min(max(1, CHUNK_BYTES // max(sent, sides)), len(interaction.operations.rotations))
     chunk = max(1, CHUNK_BYTES // (sent * together))
@@ -60,17 +56,17 @@ def assemble(
     for part in comm.monitor.track(rounds(len(tasks), comm.size, comm.rank, chunk)):
         q_s = np.empty(sum(images.stop - images.start for _, images in tasks[part]), int)
         filled = 0
-        w_stbp = np.empty((len(q_s), width, blocks, parts), dtype)
+        w_scmj = np.zeros((len(q_s), layout.packed_columns, len(rows) + 1, layout.packing), dtype)
         for stored, images in tasks[part]:
             terms = _some(terms_of(stored), images)
             own = slice(filled, filled + len(terms.index_t))
             filled = own.stop
             q_s[own] = terms.index_t
-            comm.monitor.cost.flops += pairs.fill(
-                w_stbp[own].reshape(len(terms.index_t), width, -1, layout.packing), terms
-            )
-        w_sup = w_stbp.reshape(len(q_s), width * blocks, parts)
-        pieces = comm.alltoallv([w_sup.take(fft_columns, axis=1) for fft_columns in fft_columns_r])
+            comm.monitor.cost.flops += pairs.fill(w_scmj[own, :, :-1], terms)
+        w_spj = w_scmj.reshape(len(q_s), layout.packed_columns * (len(rows) + 1), layout.packing)
+        pieces = comm.alltoallv(
+            [w_spj.take(pair_ul, axis=1).reshape(len(q_s), len(pair_ul), parts) for pair_ul in pairs_r]
+        )
         for sent_s, piece_sup in zip(comm.allgather(q_s), pieces, strict=True):
             accumulate(table_uqp, piece_sup, position_q[sent_s], position_q[opposite_q[sent_s]])
 
@@ -96,7 +92,7 @@ class _ScreenedPairs:
         self._volume = system.volume
         self._vectors_gx = rows.vectors_gx
         self._dtype = dtype
-        sides = ((rows, LANES), (columns, packing))
+        sides = ((rows, 1), (columns, packing))
         self._thetas_gm = [padded(fit.theta(rows.vectors_gx).astype(dtype), multiple) for fit, multiple in sides]
         self._points_xm = [padded(system.orbitals.mesh.points[fit.points_m].T, multiple) for fit, multiple in sides]
 

@@ -106,8 +106,9 @@ class Direct:
             barrier()
             for piece in batch:
                 self._contract_columns(piece, psi, y_knw)
-        per_block = 16 * (LANES * x_knw.size + self._columns * self._image_knl.size)
-        self._comm.monitor.cost.flops += len(psi[0]) * per_block + done * self._transform.flops
+        fft_columns = sum(batch[-1].slots.stop for batch in self._batches if batch)
+        contractions = 16 * (len(psi[0]) * LANES * x_knw.size + fft_columns * self._image_knl.size)
+        self._comm.monitor.cost.flops += contractions + done * self._transform.flops
 
     def _fill_columns(self, piece: Piece, psi: list[np.ndarray], x_knw: np.ndarray, factors_knt: np.ndarray) -> None:
         """Write the piece's FFT columns, Σ_n conj factors_n(ν) source_n(μ), to the buffer."""
@@ -115,17 +116,26 @@ class Direct:
         if not (self._coupling or piece.columns.start):
             self._contracted(x_knw, psi[0][piece.block], source_knl)
         columns_kul = self._buffer_ukl[piece.slots].swapaxes(0, 1)
-        factors_kun = factors_knt[..., _lanes(piece)].mT
-        self._combine(columns_kul, self._position_k, factors_kun, source_knl, self._same_k, True, False)
+        combine, factors_knu = self._kernel_for(piece, factors_knt)
+        combine(columns_kul, self._position_k, factors_knu.swapaxes(1, 2), source_knl, self._same_k, True, False)
 
     def _contract_columns(self, piece: Piece, psi: list[np.ndarray], y_knw: np.ndarray) -> None:
         """Add Σ_ν ψ_n(ν) column(μ, ν) to image_n(μ), and after the block's last column add its part to Y."""
-        psi_knu = psi[1][piece.columns.start // LANES][..., _lanes(piece)]
+        combine, psi_knu = self._kernel_for(piece, psi[1][piece.columns.start // LANES])
         columns_kul = self._buffer_ukl[piece.slots].swapaxes(0, 1)
         keep = piece.columns.start > 0
-        self._combine(self._image_knl, self._same_k, psi_knu, columns_kul, self._position_k, False, keep)
-        if piece.columns.stop == self._columns:
+        combine(self._image_knl, self._same_k, psi_knu, columns_kul, self._position_k, False, keep)
+        if piece.columns.stop >= self._columns:
             self._project(y_knw, psi[0][piece.block], self._image_knl)
+
+    def _kernel_for(self, piece: Piece, values_knt: np.ndarray) -> tuple[Callable[..., None], np.ndarray]:
+        """Return the kernel that combines a piece's FFT columns, and the values of a set of columns that it takes."""
+        first = piece.columns.start % LANES
+        values_knu = values_knt[..., first : first + len(piece.columns)]
+        if piece.sharing == 1:
+            return self._combine, values_knu
+        shape = (*values_knu.shape[:2], len(piece.columns) // piece.sharing, piece.sharing)
+        return compiled("combine_repeated", values_knt.dtype), values_knu.reshape(shape)
 
     def _contracted(self, x_knw: np.ndarray, psi_kwl: np.ndarray, out_knl: np.ndarray) -> np.ndarray:
         """Write Σ_w X_nw ψ_w to `out_knl`, and return it."""
@@ -138,9 +148,3 @@ class Direct:
         for stage in range(self._transform.stages):
             self._transform.convolve(self._buffer_ukl[mine], self._table_uqp[: mine.stop - mine.start], stage)
             self._comm.check_errors()
-
-
-def _lanes(piece: Piece) -> slice:
-    """Return the lanes that a piece's columns take within their set of LANES columns."""
-    first = piece.columns.start % LANES
-    return slice(first, first + len(piece.columns))

@@ -97,6 +97,13 @@ def _compile(dtype: np.dtype, comm: Communicator) -> None:
     compiled("accumulate", dtype)  # starts numba, which is slow, on all ranks at once
     for first in (True, False):
         if comm.first_on_host == first:
-            for name in ("combine", "project", "short_convolution", "pair_density", "pair_potential"):
+            for name in (
+                "combine",
+                "combine_repeated",
+                "project",
+                "short_convolution",
+                "pair_density",
+                "pair_potential",
+            ):
                 compiled(name, dtype)
         comm.check_errors()

@@ -2,12 +2,13 @@
 
 μ is cut into blocks of LANES points, one per vector lane. A column is one point ν, or two under time reversal: both
 convolutions are then real in lattice space, and share one complex FFT. An FFT column, with the index u, is one column
-of one block at all k.
+of one block at all k. The points that are left over form blocks of four or two. Their lanes hold two or four columns of
+each point, so that no lane is idle.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from parbse.system.distributed import DistributedSystem
 
 LANES = 8
 CHUNK_BYTES = 2**23  # of the pieces in which large arrays are computed and sent
+BLOCK_COST = 2  # FFT columns that take as long as the work of a block with the wide bands
 LARGE_GRID = 2**16  # k-points; beyond them a batch has no more FFT columns than it must
 
 
@@ -29,6 +31,7 @@ class Piece(NamedTuple):
     block: int
     columns: range
     slots: slice  # in the buffer of the shared-memory group
+    sharing: int  # how many columns share an FFT column
 
 
 @dataclass(frozen=True)
@@ -48,14 +51,29 @@ class Layout:
     largest_fft_group: int = 1  # the most ranks among which one FFT can be split
 
     @cached_property
+    def sharing_b(self) -> list[int]:
+        """Return, for each block, how many columns share one of its FFT columns."""
+        whole, left = divmod(self.rows + self.rows % 2, LANES)
+        return [1] * whole + [LANES // points for points in (4, 2) if left & points]
+
+    @property
+    def packed_columns(self) -> int:
+        """Return the number of columns, each of `packing` points ν."""
+        return -(-self.columns // self.packing)
+
+    @cached_property
     def tiles(self) -> list[tuple[range, range]]:
         """Return the blocks and the columns of each tile."""
-        return tiles(-(-self.rows // LANES), -(-self.columns // self.packing), self.tile_count)
+
+        def load(blocks: range, columns: int) -> int:
+            return self._fft_column_count(blocks, columns) + BLOCK_COST * len(blocks)
+
+        return tiles(len(self.sharing_b), self.packed_columns, self.tile_count, load)
 
     @cached_property
     def most_fft_columns(self) -> int:
         """Return the number of FFT columns in the largest tile."""
-        return max(len(blocks) * len(columns) for blocks, columns in self.tiles)
+        return max(self._fft_column_count(blocks, len(columns)) for blocks, columns in self.tiles)
 
     @property
     def fft_group_size(self) -> int:
@@ -76,9 +94,10 @@ class Layout:
     @cached_property
     def batches(self) -> list[list[list[Piece]]]:
         """Return the batches of each tile. All tiles have equally many, so that the ranks stay in step."""
-        cut = {shape: self._batches(*shape) for shape in {(len(b), len(t)) for b, t in self.tiles}}
+        shapes = [(tuple(self.sharing_b[blocks.start : blocks.stop]), len(columns)) for blocks, columns in self.tiles]
+        cut = {shape: self._batches(*shape) for shape in set(shapes)}
         most = max(map(len, cut.values()))
-        by_tile = [cut[len(blocks), len(columns)] for blocks, columns in self.tiles]
+        by_tile = [cut[shape] for shape in shapes]
         return [own + [[]] * (most - len(own)) for own in by_tile]
 
     def fft_group_of_columns(self, tile: int) -> list[np.ndarray]:
@@ -86,20 +105,35 @@ class Layout:
         ends = np.cumsum([0] + [batch[-1].slots.stop if batch else 0 for batch in self.batches[tile]])
         return [np.sort(np.arange(start, stop) % self.fft_groups) for start, stop in pairwise(ends)]
 
-    def fft_columns(self, tile: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return, for each rank of a tile, the blocks and columns of the FFT columns that it convolves, in order."""
+    def pairs(self, tile: int) -> list[np.ndarray]:
+        """Return, for each rank of a tile, the pairs in the lanes of the FFT columns that it convolves, as [u, l].
+
+        A pair is counted as column * (rows + 1) + μ. An idle lane has μ = rows.
+        """
         blocks, columns = self.tiles[tile]
+        pair_ul = [np.zeros((0, LANES), int)]
+        for block, row_l in zip(blocks, self.row_points(tile), strict=True):
+            sharing = self.sharing_b[block]
+            column_ul = np.array(columns[::sharing])[:, None] + np.arange(LANES) % sharing
+            pair_ul.append(np.where(column_ul < columns.stop, column_ul * (self.rows + 1) + row_l, self.rows))
         fft_group_u = np.concatenate(self.fft_group_of_columns(tile))
-        block_u, column_u = np.divmod(np.arange(len(fft_group_u)), max(len(columns), 1))
-        mine = (np.flatnonzero(fft_group_u == slab // self.fft_group_size) for slab in range(self.slabs))
-        return [(blocks.start + block_u[own], columns.start + column_u[own]) for own in mine]
+        return [np.vstack(pair_ul)[fft_group_u == slab // self.fft_group_size] for slab in range(self.slabs)]
 
-    def row_points(self, tile: int) -> slice:
-        """Return the points μ of a tile."""
+    def row_points(self, tile: int) -> np.ndarray:
+        """Return the point μ in each lane of a tile's blocks, as [b, l]. It is `rows` in an idle lane."""
         blocks = self.tiles[tile][0]
-        return slice(LANES * blocks.start, LANES * blocks.stop)
+        return self._row_bl[blocks.start : blocks.stop]
 
-    def _batches(self, blocks: int, columns: int) -> list[list[Piece]]:
+    @cached_property
+    def _row_bl(self) -> np.ndarray:
+        starts = accumulate((LANES // sharing for sharing in self.sharing_b), initial=0)
+        row_bl = [start + np.arange(LANES) // sharing for sharing, start in zip(self.sharing_b, starts, strict=False)]
+        return np.minimum(row_bl, self.rows)
+
+    def _fft_column_count(self, blocks: range, columns: int) -> int:
+        return sum(-(-columns // sharing) for sharing in self.sharing_b[blocks.start : blocks.stop])
+
+    def _batches(self, sharing_b: tuple[int, ...], columns: int) -> list[list[Piece]]:
         """Pack a tile's FFT columns into batches.
 
         A set of LANES columns is cut only if there are many FFT groups, where a batch with gaps would leave many ranks
@@ -107,16 +141,17 @@ class Layout:
         """
         result: list[list[Piece]] = []
         used = self.width
-        for block in range(blocks):
+        for block, sharing in enumerate(sharing_b):
             start = 0
             while start < columns:
-                count = min(LANES - start % LANES, columns - start)
+                count = -(-min(LANES - start % LANES, columns - start) // sharing)
                 if used + (1 if self.fft_groups > LANES else count) > self.width:
                     result.append([])
                     used = 0
                 count = min(count, self.width - used)
-                result[-1].append(Piece(block, range(start, start + count), slice(used, used + count)))
-                start += count
+                stop = start + count * sharing
+                result[-1].append(Piece(block, range(start, stop), slice(used, used + count), sharing))
+                start = stop
                 used += count
         return result
 

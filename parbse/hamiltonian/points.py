@@ -34,7 +34,9 @@ class PointValues:
         """
         psi_knam = psi_knam.astype(self.psi_abknl.dtype, copy=False)
         if not self._columns:
-            pieces = [psi_knam[..., self.fit.wedge_m[self._layout.row_points(tile)]] for tile in range(across.size)]
+            # An idle lane may hold any point, since its W̃ is zero.
+            lanes = (self._layout.row_points(tile).ravel() for tile in range(across.size))
+            pieces = [psi_knam.take(self.fit.wedge_m.take(row_l, mode="clip"), axis=3) for row_l in lanes]
         else:
             if self._layout.packing == 2:
                 psi_knam = padded(psi_knam, 2)

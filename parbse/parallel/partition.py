@@ -1,6 +1,6 @@
 """How work is divided among ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 
 def block(count: int, parts: int, index: int) -> range:
@@ -21,16 +21,17 @@ def chunks(count: int, chunk: int) -> Iterator[slice]:
     return (slice(start, min(start + chunk, count)) for start in range(0, count, chunk))
 
 
-def tiles(rows: int, columns: int, ranks: int) -> list[tuple[range, range]]:
+def tiles(rows: int, columns: int, ranks: int, load: Callable[[range, int], int]) -> list[tuple[range, range]]:
     """Return each rank's rows and columns on the 2D process grid whose busiest rank does least.
 
-    A row carries work of its own, about that of two columns. Ranks beyond the grid get nothing.
+    `load` gives the work of some rows with so many columns. Ranks beyond the grid get nothing.
     """
 
-    def load(height: int) -> int:
-        return -(-rows // height) * (-(-columns // min(ranks // height, columns)) + 2)
+    def busiest(height: int) -> int:
+        widest = -(-columns // min(ranks // height, columns))
+        return max(load(block(rows, height, i), widest) for i in range(height))
 
-    height = min(range(min(rows, ranks), 0, -1), key=load)
+    height = min(range(min(rows, ranks), 0, -1), key=busiest)
     width = min(ranks // height, columns)
     busy = [(block(rows, height, i), block(columns, width, j)) for i in range(height) for j in range(width)]
     return busy + [(range(0), range(0))] * (ranks - len(busy))

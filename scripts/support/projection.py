@@ -108,9 +108,9 @@ class Run:
         blocks, width = (max(len(tile[side]) for tile in layout.tiles) for side in (0, 1))
         units = math.ceil(layout.most_fft_columns / layout.fft_groups)
         values = slab * (LANES * blocks * wide + width * narrow)
-        flops = 16.0 * narrow * (LANES * slab * blocks * (wide + width) + own * wide * exchange)
+        flops = 16.0 * narrow * (LANES * slab * (blocks * wide + layout.most_fft_columns) + own * wide * exchange)
         flops += units / layout.fft_group_size * 10 * LANES * grid.size * math.log2(grid.size)
-        pairs = 2 * LANES * math.ceil(rows / LANES) * math.ceil(columns / 2)
+        pairs = rows * columns
         images = len(self.symmetry.up_to_sign().rotations)
         rounds = math.ceil(stars / max(1, CHUNK_BYTES // (8 * pairs * layout.fft_group_size * images)))
         chunks = math.ceil(own / max(1, CHUNK_BYTES // (16 * (narrow + wide) * points)))
