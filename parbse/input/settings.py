@@ -127,7 +127,7 @@ class Spectrum:
     directions: tuple[str | tuple[float, ...], ...] = key(v.directions, ("x", "y", "z"))
     tensor: bool = key(v.boolean, False)
     lanczos_steps: int | None = key(v.between(v.integer, 1, limits.LANCZOS_STEPS))
-    tolerance: float = key(v.above(v.real, 0), 0.001)
+    tolerance: float | None = key(v.above(v.real, 0))
 
 
 @dataclass(frozen=True)

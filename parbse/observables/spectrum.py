@@ -26,6 +26,10 @@ CHECK_EVERY = 10
 FEWEST_STEPS = 20
 CHECKED_ENERGIES = 2000
 WARNING_FACTOR = 5  # of the tolerance
+# Peaks that move by some share of the broadening change eps2 by about this part of that share.
+CHANGE_PER_SHIFT = 1 / 3
+TIGHTEST = 0.001  # the bounds of the default tolerance
+LOOSEST = 0.01
 VECTORS = ("previous", "current", "metric")  # the fields of `Chain` that are spread over the ranks
 
 
@@ -38,6 +42,7 @@ class SpectralData:
     transitions: Transitions | None = None  # of independent pairs
     finite_size: Transitions | None = None  # weighted so that their spectrum is the error of the k-grid
     left_out: Transitions | None = None  # those that no chain holds
+    follows_fit: bool = True  # false for chains of parbse 1.0, whose default tolerance was always the tightest
 
     def bin_transitions(self, system: DistributedSystem, dipoles_xn: np.ndarray, comm: Communicator) -> None:
         """Collect the independent transitions of all ranks in histograms."""
@@ -62,8 +67,13 @@ class SpectralData:
 class DielectricFunction:
     """The components of ε that the settings ask for, from `data`, whose chains it extends as far as they need."""
 
-    def __init__(self, settings: Spectrum, system: DistributedSystem, data: SpectralData, monitor: Monitor) -> None:
+    def __init__(
+        self, settings: Spectrum, system: DistributedSystem, data: SpectralData, fit_error: float, monitor: Monitor
+    ) -> None:
+        """Plan the chains. By default they stop at the error that `fit_error`, in Ha, leaves in eps2."""
         self._settings = settings
+        from_fit = CHANGE_PER_SHIFT * fit_error * HARTREE / settings.broadening * data.follows_fit
+        self.tolerance = settings.tolerance or min(max(from_fit, TIGHTEST), LOOSEST)
         self._system = system
         self._data = data
         self._monitor = monitor
@@ -109,7 +119,7 @@ class DielectricFunction:
     def change(self) -> float:
         """Return how much the last fifth of the steps changed eps2, and warn if that is much."""
         change = max(map(self._change, self._components.solved, self.steps()))
-        if change > WARNING_FACTOR * self._settings.tolerance:
+        if change > max(WARNING_FACTOR * (self._settings.tolerance or TIGHTEST), self.tolerance):
             self._monitor.warn(
                 f"{max(self.steps())} Lanczos steps are too few for this broadening and range: their last fifth "
                 f"still changed eps2 by {change:.1%}. Raise spectrum.lanczos_steps; "
@@ -162,7 +172,7 @@ class DielectricFunction:
         most = self._settings.lanczos_steps or limits.LANCZOS_STEPS
         if self._settings.lanczos_steps is None:
             for steps in range(FEWEST_STEPS, chain.steps + 1, CHECK_EVERY):
-                if self._change(direction, steps) < self._settings.tolerance:
+                if self._change(direction, steps) < self.tolerance:
                     return steps
         return min(chain.steps, most) if chain.exhausted or chain.steps >= most else None
 
@@ -181,7 +191,7 @@ class DielectricFunction:
         checked = steps - steps % CHECK_EVERY
         if (change := self._changes.get((direction, checked))) is None:
             return 0.0
-        expected = checked * math.log(self._settings.tolerance) / math.log(min(max(change, 1e-16), 0.7))
+        expected = checked * math.log(self.tolerance) / math.log(min(max(change, 1e-16), 0.7))
         return steps / max(expected, steps)
 
     def _responses(self, z: np.ndarray) -> dict[str, np.ndarray]:

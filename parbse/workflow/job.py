@@ -171,7 +171,9 @@ class Job:
         comm = self.comm
         wanted = self.settings.excitons
         hamiltonian = None if self._stored_fit else self.hamiltonian()  # first, as a new fit voids what was solved
-        spectrum = DielectricFunction(self.settings.spectrum, self.system, self.state.spectrum, comm.monitor)
+        assert self.state.fit is not None
+        error = self.state.fit.error
+        spectrum = DielectricFunction(self.settings.spectrum, self.system, self.state.spectrum, error, comm.monitor)
         # With coupling, only the lowest state shows whether the Hamiltonian is positive definite.
         unproven = self.system.coupling and not self.state.spectrum.chains
         fewest = FEWEST_EXCITONS if wanted.count and self.system.symmetry_is_broken else int(unproven)

@@ -38,6 +38,7 @@ class State:
             self.found = FoundExcitons()
             self.spectrum.chains.clear()
             self.spectrum.rows.clear()
+            self.spectrum.follows_fit = True
         self.fit = fit
         self.search = Progress()
 
@@ -55,6 +56,7 @@ class State:
             if (histogram := getattr(self.spectrum, name)) is not None:
                 write_fields(file.create_group(stored_name), histogram)
         lanczos = file.create_group("lanczos", track_order=True)
+        lanczos.attrs["follows_fit"] = self.spectrum.follows_fit
         for index, (direction, chain) in enumerate(self.spectrum.chains.items()):
             group = lanczos.create_group(str(index))
             group.attrs["direction"] = direction
@@ -86,6 +88,7 @@ class State:
         for name, stored_name in _HISTOGRAMS.items():
             if stored_name in file:
                 setattr(state.spectrum, name, read_fields(file[stored_name], Transitions))
+        state.spectrum.follows_fit = bool(file["lanczos"].attrs.get("follows_fit", False))
         for group in file["lanczos"].values():
             state.spectrum.chains[tuple(group.attrs["direction"].tolist())] = read_fields(group, Chain, VECTORS)
         state.found.residual = float(file.attrs["excitons_settled"])

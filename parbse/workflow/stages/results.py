@@ -170,6 +170,7 @@ def _result(
         "error_estimate_eV": error,
         "lanczos_steps": spectrum.steps(),
         "spectrum_change": change,
+        "spectrum_tolerance": spectrum.tolerance,
         **kpoints_summary(system, spectrum, excitons, profile, monitor),
         "matvecs": effort.matvecs,
         "matvec_seconds": effort.matvec_seconds,
