@@ -2,6 +2,8 @@
 
 import numpy as np
 
+UNCHANGED = 1e-7  # a smaller relative change of v is below the rounding of a stored table
+
 
 def independent_response(inverse_gg: np.ndarray, coulomb_g: np.ndarray) -> np.ndarray:
     """Return χ₀ from ε = 1 - v^½ χ₀ v^½. It is lost, and given as 0, where v is 0."""
@@ -14,10 +16,22 @@ def inverse_dielectric(chi_gg: np.ndarray, coulomb_g: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.eye(len(root_g)) - root_g[:, None] * chi_gg * root_g)
 
 
-def dyson(response_gg: np.ndarray, long_g: np.ndarray, sign: int) -> np.ndarray:
-    """Add (+1) or remove (-1) the screening by the long-ranged part of v, in a response v^½ χ v^½."""
-    block = np.eye(long_g.sum()) - sign * response_gg[np.ix_(long_g, long_g)]
-    return response_gg + sign * response_gg[:, long_g] @ np.linalg.solve(block, response_gg[long_g])
+def dyson(response_gg: np.ndarray, share_g: np.ndarray) -> np.ndarray:
+    """Add the screening by a share of v at each G to a response v^½ χ v^½. A share of -1 removes that by v.
+
+    It costs little if few G have a share.
+    """
+    used = np.flatnonzero(share_g)
+    rows_lg = share_g[used, None] * response_gg[used]
+    return response_gg + response_gg[:, used] @ np.linalg.solve(np.eye(len(used)) - rows_lg[:, used], rows_lg)
+
+
+def with_other_coulomb(inverse_gg: np.ndarray, old_g: np.ndarray, new_g: np.ndarray) -> np.ndarray:
+    """Return ε⁻¹ for another Coulomb interaction. χ₀ is lost, and taken as 0, where the old one is 0."""
+    ratio_g = new_g / np.where(old_g > 0, old_g, np.inf)
+    unit_gg = np.eye(len(ratio_g))
+    response_gg = dyson(hermitian(inverse_gg) - unit_gg, np.where(np.abs(ratio_g - 1) > UNCHANGED, ratio_g - 1, 0))
+    return unit_gg + np.sqrt(np.outer(ratio_g, ratio_g)) * response_gg
 
 
 def hermitian(matrix: np.ndarray) -> np.ndarray:

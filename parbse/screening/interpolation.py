@@ -146,7 +146,7 @@ def _smooth_parts(coarse: TableGrid, small_q: SmallQ, node: tuple[float, ...]) -
         return None
     if not q.any():
         return (*coarse.smooth_at_zero, small_q.slope_at_zero)
-    response_gg = dyson(hermitian(inverse_gg) - np.eye(len(inverse_gg)), coulomb.long_ranged(vectors_gx), -1)
+    response_gg = dyson(hermitian(inverse_gg) - np.eye(len(inverse_gg)), -1.0 * coulomb.long_ranged(vectors_gx))
     root_g = np.where(position_g >= 0, np.sqrt(coulomb(q + wanted_gx)), np.inf)
     chi_gg = response_gg[np.ix_(position_g, position_g)] / np.outer(root_g, root_g)
     return np.outer(position_g >= 0, position_g >= 0), chi_gg, float(small_q.slope(q, coarse.polarisability(q)))

@@ -7,7 +7,7 @@ import numpy as np
 from parbse.coulomb.bare import Coulomb
 from parbse.crystal.gvectors import locate
 from parbse.errors import InputError
-from parbse.response.dyson import hermitian, independent_response, inverse_dielectric
+from parbse.response.dyson import hermitian, independent_response, inverse_dielectric, with_other_coulomb
 from parbse.response.table import DielectricTable
 from parbse.screening.qgrid import QGrid
 
@@ -212,8 +212,8 @@ def _screened(table: DielectricTable, qpoints: np.ndarray, coulomb: Coulomb, ind
     if coulomb.same_as(table.coulomb):
         return vectors_gx, inverse_gg
     q = qpoints[index]
-    chi_gg = independent_response(inverse_gg, table.coulomb((q if q.any() else table.approach) + vectors_gx))
-    return vectors_gx, inverse_dielectric(chi_gg, coulomb(q + vectors_gx))
+    old_g = table.coulomb((q if q.any() else table.approach) + vectors_gx)
+    return vectors_gx, with_other_coulomb(inverse_gg, old_g, coulomb(q + vectors_gx))
 
 
 def _checked(table: DielectricTable, qpoints: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -224,11 +224,12 @@ def _checked(table: DielectricTable, qpoints: np.ndarray, index: int) -> tuple[n
         raise InputError(
             f"{table.name} has NaNs or unwritten values in {place}. The file is damaged: compute or copy it again."
         )
+    hermitian_gg = hermitian(inverse_gg)
     try:
-        np.linalg.cholesky(hermitian(inverse_gg))
-        np.linalg.cholesky(LARGEST_EIGENVALUE * np.eye(len(inverse_gg)) - hermitian(inverse_gg))
+        np.linalg.cholesky(hermitian_gg)
+        np.linalg.cholesky(LARGEST_EIGENVALUE * np.eye(len(inverse_gg)) - hermitian_gg)
     except np.linalg.LinAlgError:
-        low, high = np.linalg.eigvalsh(hermitian(inverse_gg))[[0, -1]]
+        low, high = np.linalg.eigvalsh(hermitian_gg)[[0, -1]]
         raise InputError(
             f"in {table.name}, {place} is unphysical: the eigenvalues of ε⁻¹ run from {low:.3g} to {high:.3g}, "
             "but must lie between 0 and 1. Give the static, symmetrised inverse of the RPA's ε."
