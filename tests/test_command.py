@@ -42,10 +42,10 @@ def test_tiles_cover_every_pair_once(rows, columns, ranks):
 def test_every_pair_is_convolved_by_one_fft_group(rows, tile_count, slabs):
     layout = Layout(rows, 37, 2, 1000, tile_count, slabs, 10)
     pairs = np.concatenate([pair_ul.ravel() for tile in range(tile_count) for pair_ul in layout.pairs(tile)])
-    covered = np.bincount(pairs, minlength=19 * (rows + 1)).reshape(19, rows + 1)
+    covered = np.bincount(pairs, minlength=38 * (rows + 1)).reshape(38, rows + 1)
     assert np.all(covered[:, :rows] == layout.fft_group_size)
     if tile_count == 1:  # at most one row and three columns are idle
-        assert len(pairs) <= layout.fft_group_size * (rows + 1) * (19 + 3)
+        assert len(pairs) <= layout.fft_group_size * (rows + 1) * 2 * (19 + 3)
 
 
 @pytest.mark.parametrize(("ranks", "shared"), [(2, 2), (4, 2)])

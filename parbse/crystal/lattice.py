@@ -63,6 +63,11 @@ class Lattice:
                 moved |= bool(shorter.any())
         return q
 
+    def within_zone(self, q: np.ndarray) -> np.ndarray:
+        """Return q, shortened if need be so that it ends on the boundary of the first zone."""
+        steps_sx = self.zone_neighbours[self.zone_neighbours.any(axis=1)] @ self.reciprocal
+        return q / max(1.0, float(np.max(2 * steps_sx @ (q @ self.reciprocal) / np.sum(steps_sx**2, axis=1))))
+
     def sphere(self, radius: float, most: float = limits.G_VECTORS) -> np.ndarray:
         """Return the reciprocal lattice vectors within `radius`, shortest first."""
         extent = 2 * radius * np.linalg.norm(self.vectors, axis=1) / (2 * np.pi) + 1

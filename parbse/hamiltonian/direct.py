@@ -17,7 +17,9 @@ from parbse.hamiltonian.assembly import assemble
 from parbse.hamiltonian.compiled import compiled
 from parbse.hamiltonian.embedding import transform_for
 from parbse.hamiltonian.fourier import remembered_plans
+from parbse.hamiltonian.interpolated_pairs import SINGLE, InterpolatedPairs, quickest_form
 from parbse.hamiltonian.layout import LANES, Piece, aligned_zeros, fit_sides, layout_of
+from parbse.hamiltonian.pairs import ScreenedPairs
 from parbse.hamiltonian.points import PointValues
 from parbse.isdf.fit import Fit
 from parbse.parallel.communicator import Communicator
@@ -61,10 +63,14 @@ class Direct:
         self._source_knl, self._image_knl = aligned_zeros((2, size, narrow.stop - narrow.start, LANES), dtype)
         self._combine = compiled("combine", dtype)
         self._project = compiled("project", dtype)
+        if dtype == SINGLE and (short := quickest_form(system.interaction, layout.rows, layout.columns)):
+            pairs: ScreenedPairs = InterpolatedPairs(system, rows.wedge(), columns, layout.packing, short)
+        else:
+            pairs = ScreenedPairs(system, rows.wedge(), columns, layout.packing, dtype)
         with remembered_plans():
             self._transform = transform_for(system.grid, dtype, system.orbitals.real, fft_rank, layout.fft_group_size)
             self._buffer_ukl = zeros((layout.width, self._transform.rows, LANES), dtype)
-            self._table_uqp = assemble(system, rows.wedge(), columns, layout, self._transform, dtype, comm)
+            self._table_uqp = assemble(system, pairs, layout, self._transform, dtype, comm)
             self._plan()
         # The k-points are kept in the order of the buffer, so that memory is walked through once.
         position_k = self._transform.position_k[system.local.slab_k]

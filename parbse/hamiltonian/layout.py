@@ -106,18 +106,21 @@ class Layout:
         return [np.sort(np.arange(start, stop) % self.fft_groups) for start, stop in pairwise(ends)]
 
     def pairs(self, tile: int) -> list[np.ndarray]:
-        """Return, for each rank of a tile, the pairs in the lanes of the FFT columns that it convolves, as [u, l].
+        """Return, for each rank of a tile, the pairs in the lanes of the FFT columns that it convolves.
 
-        A pair is counted as column * (rows + 1) + μ. An idle lane has μ = rows.
+        They are indexed as [u, (lane, ν in the column)], and counted as ν (rows + 1) + μ. An idle lane has μ = rows.
         """
         blocks, columns = self.tiles[tile]
         pair_ul = [np.zeros((0, LANES), int)]
         for block, row_l in zip(blocks, self.row_points(tile), strict=True):
             sharing = self.sharing_b[block]
             column_ul = np.array(columns[::sharing])[:, None] + np.arange(LANES) % sharing
-            pair_ul.append(np.where(column_ul < columns.stop, column_ul * (self.rows + 1) + row_l, self.rows))
+            first_ul = self.packing * column_ul * (self.rows + 1) + row_l
+            pair_ul.append(np.where(column_ul < columns.stop, first_ul, self.rows))
+        pair_ulj = np.vstack(pair_ul)[..., None] + (self.rows + 1) * np.arange(self.packing)
+        pair_up = pair_ulj.reshape(-1, LANES * self.packing)
         fft_group_u = np.concatenate(self.fft_group_of_columns(tile))
-        return [np.vstack(pair_ul)[fft_group_u == slab // self.fft_group_size] for slab in range(self.slabs)]
+        return [pair_up[fft_group_u == slab // self.fft_group_size] for slab in range(self.slabs)]
 
     def row_points(self, tile: int) -> np.ndarray:
         """Return the point μ in each lane of a tile's blocks, as [b, l]. It is `rows` in an idle lane."""

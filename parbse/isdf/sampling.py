@@ -28,6 +28,7 @@ CANDIDATES_PER_OPERATION = 100
 ENOUGH_CANDIDATES = 2000
 TEST_POINTS = 192
 DENSITY_SAMPLES = 8
+STRENGTH_SAMPLES = 16  # q-points from which the mean of W is taken
 REDRAWS = 20  # attempts to find a k for which k - q lies in a patch too
 EXHAUSTED = 1e-14  # a point with less than this share of its variance unexplained adds only rounding
 FEWEST_CANDIDATES = 96  # for a rank that has any
@@ -198,10 +199,12 @@ class Sampler:
         preference_i = 1 / (squared_i + SMALL_Q * squared_i.max() + 1e-12)
         # The q are sorted, so that on a small grid each q meets every k before any pair comes twice.
         drawn = np.sort(_stratified((interaction.weights * preference_i[:, None]).ravel(), count, random))
-        for stored in _stratified(interaction.weights.sum(axis=1), 16, random):
+        tested_s = np.sort(_stratified(interaction.weights.sum(axis=1), STRENGTH_SAMPLES, random))
+        for stored in tested_s[block(STRENGTH_SAMPLES, self._comm.size, self._comm.rank)]:
             terms = interaction.terms(stored)
-            diagonal_tg = np.abs(np.diagonal(terms.w_gg) * terms.phase_tg**2) / interaction.weights[stored].sum()
-            np.add.at(strength_g, locate(terms.vectors_tgx, self._vectors_gx), diagonal_tg / 16)
+            diagonal_tg = np.abs(terms.diagonal_tg) / interaction.weights[stored].sum()
+            np.add.at(strength_g, locate(terms.vectors_tgx, self._vectors_gx), diagonal_tg / STRENGTH_SAMPLES)
+        self._comm.allreduce(strength_g)
         grid = system.grid
         q_sx = interaction.images.reshape(-1, 3)[drawn]
         for _ in range(REDRAWS):  # k - q may lie outside a patch

@@ -20,21 +20,28 @@ class Stencil:
     def __init__(self, lattice: Lattice, steps: np.ndarray) -> None:
         triples = np.array(list(itertools.combinations(neighbours(3)[14:], 3)))
         self._bases_bix = triples[np.abs(np.linalg.det(triples)).round() == 1] @ lattice.reduced(steps)
-        self._inverses_bxi = np.linalg.inv(self._bases_bix)
+        self._inverses_xp = np.hstack(list(np.linalg.inv(self._bases_bix)))
         self._squared_bi = lattice.length(self._bases_bix) ** 2
 
     def corners(self, q: np.ndarray) -> dict[tuple[float, ...], float]:
         """Return the lattice points around q, with their weights."""
-        steps_bi = q @ self._inverses_bxi
-        base_bi = np.floor(steps_bi + 1e-9)
-        rest_bi = steps_bi - base_bi
-        spread_b = np.sum(rest_bi * (1 - rest_bi) * self._squared_bi, axis=1).clip(1e-12)
-        weight_b = 1 + TIE - spread_b / spread_b.min()
-        used = np.flatnonzero(weight_b > 0)
-        share_bc = np.prod(np.where(_CORNERS_CI, rest_bi[used, None], 1 - rest_bi[used, None]), axis=2)
-        share_bc *= weight_b[used, None] / weight_b[used].sum()
-        nodes_bcx = ((base_bi[used, None] + _CORNERS_CI) @ self._bases_bix[used]).round(10) + 0.0
+        _, nodes_tx, share_t = self.terms(q[None])
         result: dict[tuple[float, ...], float] = {}
-        for node, share in zip(map(tuple, nodes_bcx[share_bc > 1e-8].tolist()), share_bc[share_bc > 1e-8], strict=True):
+        for node, share in zip(map(tuple, nodes_tx.tolist()), share_t, strict=True):
             result[node] = result.get(node, 0.0) + share
         return result
+
+    def terms(self, q_qx: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return, for each term of the interpolation at many q, its q's index, its lattice point and its weight."""
+        steps_qbi = (q_qx @ self._inverses_xp).reshape(len(q_qx), -1, 3)
+        base_qbi = np.floor(steps_qbi + 1e-9)
+        rest_qbi = steps_qbi - base_qbi
+        spread_qb = np.einsum("qbi,bi->qb", rest_qbi * (1 - rest_qbi), self._squared_bi).clip(1e-12)
+        weight_qb = np.maximum(1 + TIE - spread_qb / spread_qb.min(axis=1, keepdims=True), 0)
+        q_u, b_u = np.nonzero(weight_qb)
+        rest_ui = rest_qbi[q_u, b_u, None]
+        share_uc = np.prod(np.where(_CORNERS_CI, rest_ui, 1 - rest_ui), axis=2)
+        share_uc *= (weight_qb[q_u, b_u] / weight_qb.sum(axis=1)[q_u])[:, None]
+        nodes_ucx = ((base_qbi[q_u, b_u, None] + _CORNERS_CI) @ self._bases_bix[b_u]).round(10) + 0.0
+        u, c = np.nonzero(share_uc > 1e-8)
+        return q_u[u], nodes_ucx[u, c], share_uc[u, c]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from parbse.coulomb.bare import Coulomb
 from parbse.crystal.lattice import Lattice
 from parbse.crystal.symmetry import Symmetry
 from parbse.kpoints.grid import KGrid
+
+if TYPE_CHECKING:
+    from parbse.screening.short_range import ShortRange
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,13 +23,19 @@ class Terms:
     index_t: np.ndarray  # on the q-grid
     q_tx: np.ndarray  # reduced, in the first Brillouin zone
     vectors_tgx: np.ndarray
-    w_gg: np.ndarray  # at the stored point
+    w: np.ndarray  # at the stored point, as `Interaction.read` gives it
     phase_tg: np.ndarray  # times the root of the term's weight
 
     @cached_property
     def w_tgg(self) -> np.ndarray:
         """Return W_q(G, G') of each term, times the term's weight."""
-        return self.phase_tg[:, :, None] * self.w_gg * self.phase_tg[:, None].conj()
+        w_gg = np.diag(self.w) if self.w.ndim == 1 else self.w
+        return self.phase_tg[:, :, None] * w_gg * self.phase_tg[:, None].conj()
+
+    @property
+    def diagonal_tg(self) -> np.ndarray:
+        """Return the diagonal of `w_tgg`."""
+        return (self.w if self.w.ndim == 1 else np.diagonal(self.w)).real * np.abs(self.phase_tg) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +52,10 @@ class Limit:
 class Interaction:
     """V(G) and W_q(G, G').
 
-    `read(i)` gives the vectors G_gx and W_gg at `qpoints[i]`, without the head at q = 0. A point of the
-    grid may be the image of several pairs of stored point and operation, whose G-sets differ on the zone
+    `read(i)` gives the vectors G_gx and W_gg at `qpoints[i]`, without the head at q = 0. Of a diagonal W it
+    gives the diagonal alone.
+
+    A point of the grid may be the image of several pairs of stored point and operation, whose G-sets differ on the zone
     boundary. W is their average, which keeps the crystal's symmetry and W_-q = conj(W_q) exactly.
     """
 
@@ -62,6 +74,7 @@ class Interaction:
     notes: tuple[str, ...] = ()  # what was done to a table
     lowered: bool = False  # whether a table has more G-vectors than are used
     head_error: float = 0.0  # the estimated error of `head`, from its small-q form
+    short_range: "ShortRange | None" = None  # if W is interpolated from a table
 
     @property
     def lattice(self) -> Lattice:
@@ -92,7 +105,7 @@ class Interaction:
 
         It is 2 over the number of images and time-reversed images that fall on the same point of the grid.
         """
-        index = self._indices
+        index = self.indices
         count = np.bincount(index[index >= 0], minlength=self.grid.size)
         count += count[self.grid.opposite]
         return np.where(index >= 0, 2 / count[index], 0.0)
@@ -112,7 +125,8 @@ class Interaction:
         return float(max(stored, self.lattice.length(self.exchange_vectors).max(initial=0)))
 
     @cached_property
-    def _indices(self) -> np.ndarray:
+    def indices(self) -> np.ndarray:
+        """Return the place of each image on the grid, or -1."""
         return self.grid.index(self.images)
 
     @cached_property
@@ -123,9 +137,11 @@ class Interaction:
         """Return the images of one stored point: q' = R q, G' = R G, W' = W exp(-2πi (G'_1 - G'_2)·t)."""
         vectors_gx, w_gg = self.read(stored)
         used = np.flatnonzero(self.weights[stored])
-        vectors_tgx = (vectors_gx + self._shifts[stored]) @ self.operations.reciprocal[used].mT
-        phase_tg = np.exp(-2j * np.pi * (vectors_tgx @ self.operations.translations[used, :, None])[..., 0])
+        vectors_tgx, phase_tg = self.turned(vectors_gx + self._shifts[stored], used)
         phase_tg *= np.sqrt(self.weights[stored, used, None] / 2)
-        return Terms(
-            self._indices[stored, used], self.images[stored, used], vectors_tgx, w_gg + w_gg.conj().T, phase_tg
-        )
+        return Terms(self.indices[stored, used], self.images[stored, used], vectors_tgx, w_gg + w_gg.conj().T, phase_tg)
+
+    def turned(self, vectors_gx: np.ndarray, used: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the images R G under some of the `operations`, and their phases exp(-2πi R G·t)."""
+        vectors_tgx = vectors_gx @ self.operations.reciprocal[used].mT
+        return vectors_tgx, np.exp(-2j * np.pi * (vectors_tgx @ self.operations.translations[used, :, None])[..., 0])

@@ -32,8 +32,8 @@ class DielectricInterpolation:
     """ε⁻¹ at any q ≠ 0 of the first zone, on the G-vectors that the table has at q = 0."""
 
     def __init__(self, coarse: TableGrid, small_q: SmallQ) -> None:
-        self._coarse = coarse
-        self._small_q = small_q
+        self.coarse = coarse
+        self.small_q = small_q
         self._coulomb = coarse.coulomb
         self._vectors = coarse.at_zero[0]
         self._zero = int(locate(np.zeros(3, int), self._vectors))
@@ -42,7 +42,7 @@ class DielectricInterpolation:
         # Caching methods would make reference cycles, which keep the files open after the run.
         self._node = cached(partial(_smooth_parts, coarse, small_q))
         self._gradient = cached(partial(_differences, self._node, coarse.grid.steps))
-        self._curved = coarse.table.optical is not None and self._coulomb.dimension == 3
+        self.curved = coarse.table.optical is not None and self._coulomb.dimension == 3
         self._to_steps_xi = np.linalg.inv(coarse.grid.steps)
 
     def __call__(self, q: np.ndarray) -> np.ndarray:
@@ -55,22 +55,30 @@ class DielectricInterpolation:
         coulomb_g = self._coulomb(q + self._vectors)
         return _scaled(self._response(q, coulomb_g), coulomb_g, coulomb_g)
 
+    def at_corner(self, corner: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray | None, float]:
+        """Return χ̄ at a point of the table's lattice, its differences along the steps if they are used, and the slope.
+
+        What a point outside the first zone lacks is taken from the zone's boundary, on the way to it.
+        """
+        node = self._node(corner)
+        if node is None or not node[0].all():
+            chi_gg, slope = self._blend(self._coulomb.lattice.within_zone(np.array(corner)))
+            if node is None:
+                return chi_gg, None, slope
+            node = node[0], np.where(node[0], node[1], chi_gg), node[2]
+        differences_igg = self._gradient(corner).view(np.complex64).reshape(3, *node[1].shape) if self.curved else None
+        return node[1], differences_igg, node[2]
+
     def _response(self, q: np.ndarray, coulomb_g: np.ndarray) -> np.ndarray:
         """Return the fully screened χ at q. It works in place, as passes over the matrix take most of the time."""
         from scipy.linalg.blas import zgemm
 
         chi_gg, slope = self._blend(q)
-        zero = self._zero
         long_l = np.flatnonzero(self._long_g)
-        head = -self._small_q.susceptibility(q, slope)
-        # A sheet's in-plane response is this head times its profile along z on either side.
-        profile_l = long_l == zero
-        if chi_gg[zero, zero].real < 0:
-            profile_l = chi_gg[long_l, zero] / chi_gg[zero, zero]
-        block = np.ix_(long_l, long_l)
-        chi_gg[block] += (head - chi_gg[zero, zero]) * np.outer(profile_l, profile_l.conj())
+        set_head(chi_gg, long_l, self._zero, np.asarray(self.small_q.susceptibility(q, slope)))
         coulomb_l = coulomb_g[long_l, None]
-        rows_lg = np.linalg.solve(np.eye(len(long_l)) - coulomb_l * chi_gg[block], coulomb_l * chi_gg[long_l])
+        block_ll = np.eye(len(long_l)) - coulomb_l * chi_gg[np.ix_(long_l, long_l)]
+        rows_lg = np.linalg.solve(block_ll, coulomb_l * chi_gg[long_l])
         return zgemm(1, rows_lg.T, chi_gg[:, long_l].T, 1, chi_gg.T, overwrite_c=True).T
 
     def _blend(self, q: np.ndarray) -> tuple[np.ndarray, float]:
@@ -82,28 +90,40 @@ class DielectricInterpolation:
         has_cg = np.zeros((0, size))  # which G-vectors each corner has
         share_c = np.zeros(0)
         slope = 0.0
-        bend_p = np.zeros(2 * chi_gg.size * self._curved, np.float32)
+        bend_p = np.zeros(2 * chi_gg.size * self.curved, np.float32)
         # A point of the table on the zone boundary is its own only corner, and may have the G-vectors of its image
         # across the zone. What it lacks comes from further in, as it does for the points next to it.
         for point, scale in ((q, 1.0), (INWARD * q, 1e-9)):
-            for corner, share in self._coarse.grid.stencil.corners(point).items():
+            for corner, share in self.coarse.grid.stencil.corners(point).items():
                 if (node := self._node(corner)) is not None:
                     has_cg = np.vstack([has_cg, node[0].diagonal()])
                     share_c = np.append(share_c, scale * share)
                     zaxpy(node[1].reshape(-1), chi_gg.reshape(-1), a=scale * share)
-                    if self._curved:
+                    if self.curved:
                         offset_i = scale * share / 2 * (point - corner) @ self._to_steps_xi
                         bend_p += offset_i.astype(np.float32) @ self._gradient(corner)
                     slope += scale * share * node[2]
             if has_cg.all(axis=1).any() or np.all(has_cg.T @ has_cg):
                 break
-        if self._curved:
+        if self.curved:
             chi_gg += bend_p.view(np.complex64).reshape(size, size)
         total = share_c.sum()
         if not (has_cg.all() and abs(total - 1) < 1e-12):
             weight_gg = has_cg.T * share_c @ has_cg
             chi_gg *= 1 / np.where(weight_gg > 0, weight_gg, 1)
-        return chi_gg, slope / total if total else self._small_q.slope_at_zero
+        return chi_gg, slope / total if total else self.small_q.slope_at_zero
+
+
+def set_head(chi_gg: np.ndarray, long_l: np.ndarray, zero: int, susceptibility: np.ndarray) -> None:
+    """Give χ̄, or each of a stack of them, the head -`susceptibility`. `zero` is the place of G = 0.
+
+    A sheet's in-plane response is this head times its profile along z on either side.
+    """
+    old = chi_gg[..., zero, zero, None]
+    sound = old.real < 0
+    profile_l = np.where(sound, chi_gg[..., long_l, zero] / np.where(sound, old, 1), long_l == zero)
+    change_l = (-susceptibility[..., None] - old) * profile_l
+    chi_gg[..., long_l[:, None], long_l] += change_l[..., None] * profile_l[..., None, :].conj()
 
 
 def _scaled(matrix_gg: np.ndarray, factor_g: np.ndarray, diagonal_g: np.ndarray | float) -> np.ndarray:

@@ -94,7 +94,7 @@ def _diagonal(
         finite = q_gx.any(axis=1)
         w_g = np.zeros(len(vectors))
         w_g[finite] = screened(q_gx[finite])
-        return vectors, np.diag(w_g)
+        return vectors, w_g
 
     return replace(
         bare,

@@ -28,7 +28,7 @@ class SmallQ:
         q = q @ self._lattice.reciprocal
         return np.sum(q * q, axis=-1) / np.sum(q @ self._tensor * q, axis=-1)
 
-    def susceptibility(self, q: np.ndarray, slope: float) -> np.ndarray:
+    def susceptibility(self, q: np.ndarray, slope: np.ndarray | float) -> np.ndarray:
         """Return α(q) q² for the slope y."""
         length = self._lattice.length(q)
         return length**2 / (self.inverse_limit(q) + slope * length**self.power)

@@ -9,9 +9,11 @@ from parbse.crystal.gvectors import locate
 from parbse.errors import InputError
 from parbse.kpoints.grid import KGrid
 from parbse.kpoints.unfolding import irreducible, preserving
+from parbse.kpoints.wedge import into_wedge
 from parbse.screening.interaction import Interaction, Limit
 from parbse.screening.interpolation import DielectricInterpolation
 from parbse.screening.limit import table_limit
+from parbse.screening.short_range import ShortRange
 from parbse.screening.small_q import SmallQ
 from parbse.screening.table_grid import TableGrid
 
@@ -54,6 +56,7 @@ def tabulated_interaction(
             limit = Limit(None, "kernel.head_shift is given")
 
     zero_vectors, zero_matrix = coarse.at_zero
+    short_range = None
     if native:
         qpoints = coarse.grid.stored
         vectors = table.vectors
@@ -66,9 +69,10 @@ def tabulated_interaction(
         interpolation = DielectricInterpolation(coarse, small_q)
         vectors = zero_vectors
         symmetry = preserving(table.symmetry, q_grid)
-        qpoints = coulomb.lattice.shortest(irreducible(symmetry, q_grid))
-        # Neighbours in this order share the table's points.
+        # A compact wedge needs few of the table's points, and neighbours in this order share them.
+        qpoints = into_wedge(irreducible(symmetry, q_grid), coulomb.lattice, symmetry.up_to_sign())
         qpoints = qpoints[np.lexsort(np.floor(qpoints @ np.linalg.inv(coarse.grid.steps) + 1e-6).T)]
+        short_range = ShortRange(interpolation, vectors, qpoints)
 
     def read(index: int) -> tuple[np.ndarray, np.ndarray]:
         q = qpoints[index]
@@ -96,6 +100,7 @@ def tabulated_interaction(
         head=head,
         limit=limit,
         head_error=head_error,
+        short_range=short_range,
         warnings=(*table.warnings, *coarse.warnings()),
         notes=(f"{table.name} was made without that cutoff, and is screened again",) * again,
     )

@@ -1,5 +1,7 @@
 """The fifth stage: V and W on the q-grid of the BSE, from the response or from a model."""
 
+from dataclasses import replace
+
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import require
 from parbse.response.table import DielectricTable
@@ -8,6 +10,8 @@ from parbse.screening.interaction import Interaction
 from parbse.workflow.stages.bands import KohnShamBands
 from parbse.workflow.stages.ground_state import Request
 
+TIGHTEST_SHORT_RANGE = 0.001  # eV; a tighter fit would feel the error of interpolating W after its contraction
+
 
 def screening_stage(
     request: Request, bands: KohnShamBands, table: DielectricTable | Interaction | None, comm: Communicator
@@ -15,6 +19,9 @@ def screening_stage(
     """Return the interaction. If the RPA was asked for and there is no `table`, a rough W stands in."""
     direct = request.settings.kernel.direct
     interaction = choose_interaction(request.settings, bands.problem, table, request.coulomb, direct, comm)
+    isdf = request.settings.isdf
+    if isdf.points is None and isdf.tolerance < TIGHTEST_SHORT_RANGE:
+        interaction = replace(interaction, short_range=None)
     _check_size(interaction, direct, comm)
     for warning in interaction.warnings:
         comm.monitor.warn(warning)
