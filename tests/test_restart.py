@@ -11,7 +11,7 @@ from pathlib import Path
 import h5py
 import pytest
 from helpers import ENVIRONMENT, assert_one_message, command, command_line, exact, solve
-from support.harness import errors, write_input
+from support.harness import distance, errors, write_input
 
 import parbse
 from parbse.accuracy.search import PointSearch
@@ -220,3 +220,16 @@ def test_a_stopped_search_goes_on_with_its_next_iteration(gaas, tmp_path, monkey
         solve(gaas, tmp_path)
     assert errors(solve(gaas, tmp_path), exact(gaas))[0] < 5
     assert tried[0] != tried[1] == tried[2]
+
+
+def test_by_default_lanczos_stops_well_within_the_error_of_the_fit(gaas, tmp_path):
+    settings = {"spectrum__directions": ["x"], "excitons__count": 0}
+    default = solve(gaas, tmp_path, **settings)
+    tight = solve(gaas, tmp_path, **settings, spectrum__tolerance=1e-3)
+    assert default.summary["lanczos_steps"] < tight.summary["lanczos_steps"]
+    truth = exact(gaas, **settings)
+    fit_error, with_lanczos = (
+        distance(each.dielectric["xx"].imag, truth.dielectric["xx"].imag) for each in (tight, default)
+    )
+    assert with_lanczos < 1.2 * fit_error
+    assert solve(gaas, **settings, isdf__method="none").summary["spectrum_tolerance"] == 1e-3

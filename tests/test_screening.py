@@ -151,7 +151,7 @@ def test_the_bulk_model_has_the_given_limit_and_obeys_the_sum_rule(tiny):
     model = bulk_model(replace(problem, grid=KGrid((400, 1, 1))), 9.0, 12 * np.eye(3))
     vectors, w = model.read(1)
     squared = problem.lattice.length(model.qpoints[1] + vectors) ** 2
-    eps = 4 * np.pi / squared / np.diagonal(w)
+    eps = 4 * np.pi / squared / w
     assert eps[0] == pytest.approx(12, rel=1e-3)
     assert eps[-1] - 1 == pytest.approx(16 * np.pi * 8 / problem.lattice.volume / squared[-1] ** 2, rel=0.03)
 
@@ -163,7 +163,7 @@ def test_a_sheets_interaction_does_not_depend_on_the_vacuum(data):
         for index in np.argsort(fine.lattice.length(fine.qpoints))[:8]:
             vectors, w = fine.read(index)
             profile = np.exp(-(fine.lattice.length(vectors) ** 2) / 2) * ~vectors[:, :2].any(axis=1)
-            values.append((profile @ w @ profile).real + fine.head * (index == 0))
+            values.append((profile @ w @ profile).real + fine.head * (not fine.qpoints[index].any()))
         return np.array(values) / fine.coulomb.section
 
     assert felt_by_thin_charges("taller_sheet_SCR.nc") == pytest.approx(felt_by_thin_charges("sheet_SCR.nc"), rel=0.02)

@@ -121,16 +121,16 @@ class Fits:
         return self._rounded(kind, count / self._equivalent_rank(kind))
 
     def _rounded(self, kind: str, size: float) -> int:
-        """Round a size up to what costs nothing more: an even number, or for free rows whole lanes.
+        """Round a size up to what costs nothing more: an even number, or whole lanes for free rows and the exchange.
 
-        The exchange fills its lanes too. It would often be content with two orbits, and then have only two functions
-        for the totally symmetric densities that it feels most.
+        There is at least one block of orbits. Fewer would often do, but have too few functions for the totally
+        symmetric densities that a bright exciton feels most.
         """
-        if kind == "exchange" or not (kind == self._columns or self.in_orbits(kind)):
-            multiple = LANES
-        else:
-            multiple = 1 if kind == "vc" else 2
-        return multiple * math.ceil(size / multiple)
+        if kind == self._columns:
+            return 2 * math.ceil(size / 2)
+        if kind == "exchange" or not self.in_orbits(kind):
+            return LANES * math.ceil(size / LANES)
+        return math.ceil(size) if kind == "vc" else max(LANES, 2 * math.ceil(size / 2))
 
 
 def sizes_of(fits: Mapping[str, Fit]) -> Sizes:

@@ -78,6 +78,8 @@ class DielectricFunction:
         self._data = data
         self._monitor = monitor
         self._changes: dict[tuple[Vector, int], float] = {}  # by direction and number of steps
+        self._moves: dict[tuple[Vector, int], float] = {}  # of the maxima, likewise
+        self._fit_error = fit_error
         low, high = settings.range
         self.energy = low + settings.step * np.arange(math.floor((high - low) / settings.step + 1e-6) + 1)
         self._z = (self.energy + 1j * settings.broadening) / HARTREE
@@ -172,9 +174,18 @@ class DielectricFunction:
         most = self._settings.lanczos_steps or limits.LANCZOS_STEPS
         if self._settings.lanczos_steps is None:
             for steps in range(FEWEST_STEPS, chain.steps + 1, CHECK_EVERY):
-                if self._change(direction, steps) < self.tolerance:
+                if self._converged(direction, steps):
                     return steps
         return min(chain.steps, most) if chain.exhausted or chain.steps >= most else None
+
+    def _converged(self, direction: Vector, steps: int) -> bool:
+        """Say whether a chain may stop. A flat maximum feels a small change much, so the default watches those too."""
+        change = self._change(direction, steps)
+        if self._settings.tolerance or not TIGHTEST <= change < self.tolerance:
+            return change < self.tolerance
+        if (direction, steps) not in self._moves:
+            self._moves[direction, steps] = self._data.chains[direction].move_of_maxima(self._checked_z, steps)
+        return self._moves[direction, steps] < self._fit_error
 
     def _change(self, direction: Vector, steps: int) -> float:
         if (direction, steps) not in self._changes:

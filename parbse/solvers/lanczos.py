@@ -12,6 +12,7 @@ import numpy as np
 from parbse.solvers.operator import Operator, not_positive_definite
 
 BREAKDOWN = 1e-12
+MAIN_MAXIMA = 0.25  # of the highest
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +74,17 @@ class Chain:
             return 0.0
         if steps < 2:
             return 1.0
-        now = self.response(z, steps).imag
-        before = self.response(z, min(steps - 1, 4 * steps // 5)).imag
+        before, now = self._last_fifth(z, steps)
         return float(np.linalg.norm(now - before) / np.linalg.norm(now))
+
+    def move_of_maxima(self, z: np.ndarray, steps: int) -> float:
+        """Return how far the last fifth of the steps moved the main maxima of the absorption, on evenly spaced `z`."""
+        before, now = self._last_fifth(z, steps)
+        top = 1 + np.flatnonzero((now[1:-1] > np.maximum(now[:-2], now[2:])) & (now[1:-1] > MAIN_MAXIMA * now.max()))
+        added = now - before
+        slope = (added[top + 1] - added[top - 1]) / 2
+        curvature = now[top + 1] - 2 * now[top] + now[top - 1]
+        return float(np.abs(slope / curvature).max(initial=0) * abs(z[1] - z[0]))
 
     def check_positive(self) -> None:
         """Refuse the Hamiltonian unless all pivots of the tridiagonal's Cholesky factorisation are positive."""
@@ -84,6 +93,10 @@ class Chain:
             pivot = alpha - beta**2 / pivot
             if not pivot > 0:
                 raise not_positive_definite()
+
+    def _last_fifth(self, z: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the absorption without and with the last fifth of the steps."""
+        return self.response(z, min(steps - 1, 4 * steps // 5)).imag, self.response(z, steps).imag
 
     def _resolvent(self, z: np.ndarray, steps: int | None) -> np.ndarray:
         """Return [(T - z)⁻¹]₀₀ by the averaged Gauss rule, with T the tridiagonal mirrored about its last row."""
