@@ -13,7 +13,6 @@ from parbse.parallel.communicator import Communicator
 from parbse.system.distributed import DistributedSystem
 
 CAPACITIES = (64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048)  # a sample supports this many points
-CANDIDATES_PER_POINT = 4
 SLOWEST_FALL = 1.2  # the error falls at least as this power of the points, once they are many
 FIRST_POINTS = 32  # the fall of the error is first judged from so many points
 OVERSAMPLING = 20  # extra rows in the sketch for QRCP
@@ -74,16 +73,20 @@ class Fitter:
         self._comm = comm
         self._sampler = Sampler(system, kind, seed, comm)
         self._capacity = 0
+        self._sample_size = (0, 0)
         self._orbits: OrbitFactor | None = None
 
     def reserve(self, count: int) -> None:
         """Draw a sample that supports `count` points, unless the present one does."""
         if (capacity := capacity_for(count, self._system.orbitals.mesh.size)) > self._capacity:
-            if self._capacity:  # the old sample makes room for the new one
-                del self._moments, self._free
+            if self._sampler.size(capacity) != self._sample_size:  # with symmetry, one sample serves several capacities
+                if self._capacity:  # the old sample makes room for the new one
+                    del self._moments, self._free
+                self._orbits = None
+                self._moments = self._sampler.moments(self._candidates(capacity), capacity)
+                self._sample_size = self._sampler.size(capacity)
             self._capacity = capacity
-            self._orbits = None
-            self._moments = moments = self._sampler.moments(self._candidates(self._capacity), self._capacity)
+            moments = self._moments
             weight_g = moments.weight_g if self._method == "weighted" else None
             self._free = Factor(moments, self._capacity, weight_g)
 
@@ -174,7 +177,7 @@ class Fitter:
         return min(count, len(factor.orbits))
 
     def _candidates(self, capacity: int) -> np.ndarray:
-        return self._sampler.candidates(CANDIDATES_PER_POINT * capacity)
+        return self._sampler.candidates(self._sampler.size(capacity)[0])
 
 
 def capacity_for(count: int, mesh_size: int) -> int:

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 
-from parbse.isdf.fit import CANDIDATES_PER_POINT, capacity_for
+from parbse.isdf.fit import capacity_for
 from parbse.isdf.sampling import (
+    CANDIDATES_PER_POINT,
     FEWEST_CANDIDATES,
     MIXTURES,
     ROWS_AT_ONCE,

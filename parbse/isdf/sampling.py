@@ -23,6 +23,7 @@ MIXTURES = 3  # random combinations of the bands on each side of a product
 ROWS_PER_POINT = 6  # complex rows for each point that the sample is to support
 DEPENDENT_IMAGES = 4  # the images of a row under symmetry are nearly dependent in sets of about so many
 FEWEST_SAMPLES = 32
+CANDIDATES_PER_POINT = 4
 # The points of an orbit offer less choice than as many free ones, so symmetry calls for more candidates.
 CANDIDATES_PER_OPERATION = 100
 ENOUGH_CANDIDATES = 2000
@@ -73,6 +74,7 @@ class Sampler:
         v = system.window.v
         c = system.window.c
         self._bands = {"vv": (v, v), "cc": (c, c)}.get(kind, (c, v))
+        self._rows_each = math.prod(min(MIXTURES, bands.stop - bands.start) for bands in self._bands)
         vectors = system.interaction.exchange_vectors if kind == "exchange" else system.interaction.vectors
         self._symmetry = system.used_symmetry
         if not np.all(locate(vectors @ self._symmetry.reciprocal.mT, vectors) >= 0):
@@ -93,6 +95,12 @@ class Sampler:
             density_br += [np.mean(densities(psi_nar[bands]), axis=0) for bands in self._bands]
         return np.sqrt(comm.allreduce(density_br).prod(axis=0))
 
+    def size(self, capacity: int) -> tuple[int, int]:
+        """Return how many candidates and how many pairs (k, q) support fits of up to `capacity` points."""
+        order = len(self._symmetry.rotations)
+        candidates = max(CANDIDATES_PER_POINT * capacity, fewest_candidates(order))
+        return candidates, sample_count(capacity, self._rows_each, order)
+
     def candidates(self, count: int) -> np.ndarray:
         """Draw at least `count` points of the mesh in whole orbits, favouring those where the orbitals are large."""
         key_r = np.sqrt(self.density_r) / self._random(1).exponential(size=len(self.density_r))
@@ -102,8 +110,8 @@ class Sampler:
         """Return the moments of a sample that supports fits of up to `capacity` points."""
         mesh = self._system.orbitals.mesh
         comm = self._comm
-        rows_each = np.prod([min(MIXTURES, bands.stop - bands.start) for bands in self._bands])
-        count = sample_count(capacity, rows_each, len(self._symmetry.rotations))
+        rows_each = self._rows_each
+        count = self.size(capacity)[1]
         k_s, q_sx, strength_g = self._draw(count)
         tests = self._closed(self._random(3).permutation(mesh.size), TEST_POINTS)
         image_sc = np.searchsorted(candidates_c, mesh.images(self._symmetry, candidates_c))
