@@ -30,22 +30,28 @@ class Basis:
     def spanning(
         cls, hamiltonian: KohnSham, vectors_gx: np.ndarray, samples_sag: np.ndarray, most: int, comm: Communicator
     ) -> "Basis":
-        """Return the basis of at most `most` leading singular vectors of the samples, which rank 0 holds.
+        """Return the basis of at most `most` leading singular vectors of the samples, of which each rank has some.
 
-        The norm weighs the errors by their kinetic energy.
+        The norm weighs the errors by their kinetic energy. Each rank works on a block of the plane waves.
         """
         cartesian_gx = vectors_gx @ hamiltonian.projectors.lattice.reciprocal
         kinetic_g = np.sum(cartesian_gx**2, axis=1) / 2
 
-        def leading() -> np.ndarray:
-            values, vectors = np.linalg.eigh(overlaps(samples_sag * (1 + kinetic_g), samples_sag))
-            used = np.flatnonzero(values > NEGLIGIBLE * values[-1])[::-1][:most]
-            functions_mag = np.tensordot((vectors[:, used] / np.sqrt(values[used])).conj().T, samples_sag, 1)
-            return np.tensordot(
-                np.linalg.inv(np.linalg.cholesky(overlaps(functions_mag, functions_mag))), functions_mag, 1
-            )
+        blocks = [block(len(vectors_gx), comm.size, rank) for rank in range(comm.size)]
+        samples_sag = np.concatenate(comm.alltoallv([samples_sag[..., own.start : own.stop] for own in blocks]))
+        gram_ss = comm.reduce(overlaps(samples_sag * (1 + kinetic_g[blocks[comm.rank]]), samples_sag), 0)
 
-        functions_mag = comm.from_root(leading)
+        def leading() -> np.ndarray:
+            from scipy.linalg import eigh
+
+            values, vectors = eigh(gram_ss, subset_by_index=(max(len(gram_ss) - most, 0), len(gram_ss) - 1))
+            used = np.flatnonzero(values > NEGLIGIBLE * values[-1])[::-1]
+            return (vectors[:, used] / np.sqrt(values[used])).conj().T
+
+        functions_mag = np.tensordot(comm.from_root(leading), samples_sag, 1)
+        overlap_mm = comm.allreduce(overlaps(functions_mag, functions_mag))
+        functions_mag = np.tensordot(np.linalg.inv(np.linalg.cholesky(overlap_mm)), functions_mag, 1)
+        functions_mag = np.ascontiguousarray(comm.allgatherv(functions_mag.T, list(map(len, blocks))).T)
         size = len(functions_mag)
         rows = np.zeros((4, size, size), complex)
         local_m = block(size, comm.size, comm.rank)

@@ -62,16 +62,15 @@ def grown_basis(
     require(size, "the basis for other k-points", "Use fewer bands, or ranks to a host.", comm.ranks_on_host)
 
     weight_n = np.where(np.arange(count) < wanted.stop, 1, SPARE_WEIGHT)[:, None, None]
-    samples = [_coarse_orbitals(crystal, k, count, vectors_gx) for k in nodes_kx] if comm.is_root else []
+    samples = [np.zeros((0, states.components, len(vectors_gx)), complex)]  # this rank's
+    samples += [_coarse_orbitals(crystal, k, count, vectors_gx) for k in nodes_kx[comm.rank :: comm.size]]
     coarse_kx = region_kx[crystal.grid.index(region_kx) >= 0][:SWEEP]
     known = [(k, states.energies_kn[crystal.unfolding.parent[crystal.grid.index(k)]]) for k in coarse_kx]
     seen_kx = nodes_kx
     best = None
     projections: dict[int, np.ndarray] = {}  # at this rank's known points, for the present basis
     for iteration in range(ROUNDS):
-        stacked_sag = (
-            np.vstack([u_nag * weight_n[: len(u_nag)] for u_nag in samples]) if samples else np.zeros((0, 1, 0))
-        )
+        stacked_sag = np.vstack([u_nag * weight_n[: len(u_nag)] for u_nag in samples])
         basis = Basis.spanning(hamiltonian, vectors_gx, stacked_sag, (LARGEST + 4 * iteration) * count, comm)
         tests_kx = region_kx[spread(region_kx, TESTS, lattice, seen_kx)]
         solved = [
@@ -83,10 +82,7 @@ def grown_basis(
         grown = _smallest(basis, known, projections, 3 * count, wanted, tolerance, comm)
         if grown.error <= tolerance or (best is not None and grown.error > 0.7 * best.error):
             break
-        new_nag = comm.gatherv(
-            np.array([u_nag for _, u_nag in solved]).reshape(-1, *basis.functions_mag.shape[1:]).astype(complex)
-        )
-        samples += np.split(new_nag, len(tests_kx)) if len(new_nag) else []
+        samples += [u_nag for _, u_nag in solved]
         seen_kx = np.vstack([seen_kx, tests_kx])
         best = grown
     basis = basis.leading(2 * len(grown.basis))

@@ -176,10 +176,6 @@ class Communicator:
         self._error_check.finish(requests)
         return incoming
 
-    def gatherv(self, array: np.ndarray) -> np.ndarray:
-        """Return the ranks' arrays joined along their first axis on rank 0, and no rows on the other ranks."""
-        return np.concatenate(self.alltoallv([array] + [array[:0]] * (self.size - 1)))
-
     def allgatherv(self, array: np.ndarray, lengths: Sequence[int] | None = None) -> np.ndarray:
         """Return the ranks' arrays joined along their first axis, on every rank. Known `lengths` save a message."""
         array = np.ascontiguousarray(array)
