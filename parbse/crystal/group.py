@@ -10,9 +10,13 @@ class Group:
     """A group of distinct integer rotations, whose elements are named by their indices."""
 
     def __init__(self, rotations: np.ndarray) -> None:
-        flat_sp = rotations.reshape(-1, 9)
-        products_ssp = (rotations[:, None] @ rotations).reshape(len(flat_sp), -1, 1, 9)
-        same_sss = np.all(products_ssp == flat_sp, axis=-1)
+        products_sxx = (rotations[:, None] @ rotations).reshape(-1, 3, 3)
+        labels: dict[bytes, int] = {}
+        label_s, label_p = (
+            np.array([labels.setdefault(matrix.tobytes(), len(labels)) for matrix in matrices.astype(int)])
+            for matrices in (rotations, products_sxx)
+        )
+        same_sss = label_p.reshape(len(rotations), -1, 1) == label_s
         self.closed = bool(np.all(same_sss.sum(axis=-1) == 1))
         self.product_ss = same_sss.argmax(axis=-1)
         self.identity = int(np.argmax(np.trace(rotations, axis1=1, axis2=2)))

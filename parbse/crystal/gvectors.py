@@ -9,7 +9,7 @@ def locate(vectors: np.ndarray, among: np.ndarray) -> np.ndarray:
     keys = among @ radix
     wanted = vectors @ radix
     order = np.argsort(keys)
-    found = order[np.searchsorted(keys, wanted, sorter=order) % len(keys)]
+    found = order.take(np.searchsorted(keys[order], wanted), mode="clip")
     return np.where(keys[found] == wanted, found, -1)
 
 

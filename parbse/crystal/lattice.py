@@ -48,20 +48,26 @@ class Lattice:
 
     def length(self, q: np.ndarray) -> np.ndarray:
         """Return |q| for reciprocal vectors whose reduced coordinates are along the last axis."""
-        return np.linalg.norm(q @ self.reciprocal, axis=-1)
+        cartesian = q @ self.reciprocal
+        return np.sqrt(np.einsum("...x,...x", cartesian, cartesian))
 
     def shortest(self, q: np.ndarray) -> np.ndarray:
         """Return each q moved into the first Brillouin zone. One on the boundary stays where it is."""
         q = np.array(q, float)
-        steps = self.zone_neighbours
-        moved = True
-        while moved:
-            moved = False
-            for step in steps:
-                shorter = self.length(q + step) < self.length(q) - 1e-9
-                q[shorter] += step
-                moved |= bool(shorter.any())
-        return q
+        flat_qx = q.reshape(-1, 3)
+        left_q = np.arange(len(flat_qx))  # those that may still move
+        while len(left_q):
+            own_qx = flat_qx[left_q]
+            first_q = self.length(own_qx)
+            length_q = first_q.copy()
+            for step in self.zone_neighbours:
+                other_q = self.length(own_qx + step)
+                shorter = np.flatnonzero(other_q < length_q - 1e-9)
+                own_qx[shorter] += step
+                length_q[shorter] = other_q[shorter]
+            flat_qx[left_q] = own_qx
+            left_q = left_q[length_q < first_q]
+        return flat_qx.reshape(q.shape)
 
     def within_zone(self, q: np.ndarray) -> np.ndarray:
         """Return q, shortened if need be so that it ends on the boundary of the first zone."""

@@ -95,7 +95,8 @@ class KGrid:
         steps = k * self.shape - self.shift
         nearest = np.rint(steps).astype(int)
         index = np.ravel_multi_index(tuple(np.moveaxis(nearest, -1, 0)), self.shape, mode="wrap")
-        return np.where(np.abs(steps - nearest).max(axis=-1) < ON_GRID, index, -1)
+        close = np.abs(steps - nearest) < ON_GRID
+        return np.where(close[..., 0] & close[..., 1] & close[..., 2], index, -1)  # far quicker than `all`
 
     def snap(self, k: np.ndarray) -> np.ndarray:
         """Return points of the grid, in any zone, without the rounding errors that they were stored with."""
