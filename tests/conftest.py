@@ -44,3 +44,11 @@ def tiny(data):
 def rough(tiny):
     """The same with a small fit, for tests that are not about accuracy."""
     return tiny | {"isdf": {"points": {"vv": 24, "cc": 24, "vc": 24}}}
+
+
+@pytest.fixture
+def shared_folder(tmp_path):
+    """Rank 0's temporary folder, on every rank."""
+    from parbse.parallel.communicator import Communicator
+
+    return Communicator().bcast(tmp_path)

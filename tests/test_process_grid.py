@@ -64,12 +64,6 @@ def case(request, data):
     return fault(data, name) if name.endswith("sheet") else spin_case(data, name)
 
 
-@pytest.fixture
-def shared_folder(tmp_path):
-    """Rank 0's temporary folder, on every rank."""
-    return Communicator().bcast(tmp_path)
-
-
 def busy_tiles(layout):
     return sum(bool(blocks and columns) for blocks, columns in layout.tiles)
 

@@ -54,6 +54,12 @@ class Spaces:
             if cosets and (sector := self._sector(members, character_a)).dimension:
                 yield sector, cosets
 
+    def like(self, space: Space) -> Space:
+        """Return the counterpart of a space of the same system on other ranks."""
+        if isinstance(space, Basis):
+            return self._whole
+        return self._sector(tuple(space.elements_ta[0].tolist()), space.character_a)
+
     def _sector(self, members: tuple[int, ...], character_a: np.ndarray) -> Space:
         """Return the sector on which the subgroup's `members` have these characters."""
         # The key is sorted, as a sector's coordinates must not depend on who asked for it first.

@@ -1,7 +1,7 @@
 """The lowest excitons, with binding energies and oscillator strengths. With symmetry, sector by sector."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -11,14 +11,14 @@ from parbse.errors import Interrupted
 from parbse.hamiltonian.basis import Basis
 from parbse.hamiltonian.operator import Hamiltonian
 from parbse.hamiltonian.spaces import Space, Spaces
+from parbse.observables.pools import Scheduler, Task, in_turn
 from parbse.output.result import Excitons
 from parbse.output.spin import spin_shares
 from parbse.output.spread import Spread
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.rows import Rows
 from parbse.solvers import davidson
-from parbse.solvers.adapter import as_operator
-from parbse.solvers.operator import not_positive_definite
+from parbse.solvers.operator import Operator, not_positive_definite
 from parbse.units import HARTREE
 
 MOST_ITERATIONS = 200
@@ -56,6 +56,17 @@ class _Search:
     guess_sn: np.ndarray | None
     states: davidson.Eigenstates | None = None
 
+    def task(self, residual: float) -> Task[davidson.Eigenstates]:
+        """Return the iteration from the guesses down to a residual in Ha."""
+        space = self.hamiltonian.space
+        guess_sn = np.zeros((0, len(space.rows.index)), space.dtype) if self.guess_sn is None else self.guess_sn
+
+        def solver(operator: Operator, start: davidson.Eigenstates) -> Iterator[davidson.Eigenstates]:
+            start_sn = start.x_sn if len(start.x_sn) else None
+            return islice(davidson.iterate(operator, self.count, residual, start_sn), MOST_ITERATIONS)
+
+        return Task(space, davidson.Eigenstates(np.zeros(0), guess_sn, None, np.zeros(0)), ("x_sn", "y_sn"), solver)
+
 
 def solve_excitons(
     hamiltonian: Hamiltonian,
@@ -66,6 +77,7 @@ def solve_excitons(
     guesses: dict[Space, np.ndarray],
     found: FoundExcitons,
     checkpoint: Callable[[Callable[[], None]], None],
+    scheduler: Scheduler = in_turn,
 ) -> None:
     """Find the lowest `count` excitons, starting from those in `found`, and leave them there. `residual` is in eV.
 
@@ -87,19 +99,18 @@ def solve_excitons(
     pending = searches
     try:
         while pending:
-            for done, search in enumerate(pending):
-                iterations = davidson.iterate(
-                    as_operator(search.hamiltonian), search.count, residual / HARTREE, search.guess_sn
-                )
-                first = None
-                worst = math.inf
-                for search.states in islice(iterations, MOST_ITERATIONS):
-                    if search.states.energies[0] <= 0:
-                        raise not_positive_definite()
-                    worst = min(worst, max(search.states.residuals.max() * HARTREE, residual))
-                    first = first or 2 * worst
-                    comm.monitor.progress((done + math.log(first / worst) / math.log(first / residual)) / len(pending))
-                    checkpoint(update)
+            first_t = np.zeros(len(pending))  # twice the first residual of each search
+            worst_t = np.full(len(pending), np.inf)
+            for number, states in scheduler(hamiltonian, [search.task(residual / HARTREE) for search in pending]):
+                pending[number].states = states
+                if states.energies[0] <= 0:
+                    raise not_positive_definite()
+                worst_t[number] = min(worst_t[number], max(states.residuals.max() * HARTREE, residual))
+                first_t[number] = first_t[number] or 2 * worst_t[number]
+                begun_t = first_t > 0
+                done_t = np.log(first_t[begun_t] / worst_t[begun_t]) / np.log(first_t[begun_t] / residual)
+                comm.monitor.progress(done_t.sum() / len(pending))
+                checkpoint(update)
             pending = _unfinished(searches, count, residual / HARTREE)
         update()
     except Interrupted:

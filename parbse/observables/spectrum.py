@@ -1,15 +1,19 @@
 """The dielectric function: one Lanczos chain for each polarisation that symmetry leaves."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from parbse import limits
 from parbse.accuracy.grid import FiniteSizeError
+from parbse.hamiltonian.operator import Hamiltonian
+from parbse.hamiltonian.spaces import Space
 from parbse.input.settings import Spectrum
 from parbse.observables.directions import components
+from parbse.observables.pools import Scheduler, Task
 from parbse.output.polarisation import OFF_DIAGONAL, Vector
 from parbse.output.result import Excitons
 from parbse.output.spread import Spread
@@ -17,6 +21,7 @@ from parbse.parallel.communicator import Communicator
 from parbse.parallel.monitor import Monitor
 from parbse.parallel.rows import Rows
 from parbse.response.transitions import Transitions
+from parbse.solvers.adapter import as_operator
 from parbse.solvers.lanczos import Chain
 from parbse.solvers.operator import Operator
 from parbse.system.distributed import DistributedSystem
@@ -58,7 +63,7 @@ class SpectralData:
     def move_chain(self, direction: Vector, rows: Rows, comm: Communicator) -> None:
         """Give this rank other entries of a chain's vectors."""
         chain = self.chains[direction]
-        names = VECTORS if chain.coupled else VECTORS[:2]
+        names = _vectors_of(chain)
         moved = {name: Spread(getattr(chain, name), self.rows[direction]).moved_to(rows, comm) for name in names}
         self.chains[direction] = replace(chain, **moved)  # type: ignore[arg-type]
         self.rows[direction] = rows
@@ -98,20 +103,31 @@ class DielectricFunction:
         """Return the polarisations whose chains are missing or too short."""
         return [direction for direction in self._components.solved if self._steps_used(direction) is None]
 
-    def solve(self, direction: Vector, dipole: np.ndarray, after_step: Callable[[], None], operator: Operator) -> None:
-        """Extend one chain until it is long enough. All ranks take part, and rank 0 decides on each step."""
+    def solve(
+        self,
+        hamiltonian: Hamiltonian,
+        excited: dict[Vector, tuple[Space, np.ndarray]],
+        scheduler: Scheduler,
+        after_step: Callable[[], None],
+    ) -> None:
+        """Extend the chains of some polarisations, each with its space and dipoles, until they are long enough."""
         data = self._data
-        solved = self._components.solved
-        if direction in data.chains:
-            data.move_chain(direction, operator.rows, operator.comm)
-        else:
-            data.rows[direction] = operator.rows
-            data.chains[direction] = Chain.start(operator, dipole)
-        while operator.comm.from_root(lambda: self._steps_used(direction) is None):
+        tasks = []
+        for direction, (space, dipole) in excited.items():
+            if direction in data.chains:
+                data.move_chain(direction, space.rows, hamiltonian.comm)
+            else:
+                data.chains[direction] = Chain.start(as_operator(hamiltonian.on(space)), dipole)
+                data.rows[direction] = space.rows
             chain = data.chains[direction]
-            fraction = (solved.index(direction) + self._fraction_done(direction)) / len(solved)
-            self._monitor.progress(fraction, f"step {chain.steps}")
-            data.chains[direction] = chain.advanced(operator)
+            tasks.append(Task(space, chain, _vectors_of(chain), partial(self._extended, direction)))
+        directions = list(excited)
+        for number, chain in scheduler(hamiltonian, tasks):
+            data.chains[directions[number]] = chain
+            if hamiltonian.comm.is_root:
+                self._monitor.progress(
+                    float(np.mean(list(map(self._fraction_done, directions)))), f"step {chain.steps}"
+                )
             after_step()
 
     def steps(self) -> list[int]:
@@ -120,7 +136,8 @@ class DielectricFunction:
 
     def change(self) -> float:
         """Return how much the last fifth of the steps changed eps2, and warn if that is much."""
-        change = max(map(self._change, self._components.solved, self.steps()))
+        solved = self._components.solved
+        change = max(map(self._change, solved, (self._data.chains[direction] for direction in solved), self.steps()))
         if change > max(WARNING_FACTOR * (self._settings.tolerance or TIGHTEST), self.tolerance):
             self._monitor.warn(
                 f"{max(self.steps())} Lanczos steps are too few for this broadening and range: their last fifth "
@@ -164,44 +181,52 @@ class DielectricFunction:
                 errors.append(np.linalg.norm(np.imag(parts)) / max(float(np.linalg.norm(responses[label].imag)), floor))
         return float(min(max(errors), 1))
 
+    def _extended(self, direction: Vector, operator: Operator, chain: Chain) -> Iterator[Chain]:
+        """Yield the chain after each further step. All the operator's ranks take part, and the first decides."""
+        while operator.comm.from_root(partial(self._last_step, direction, chain)) is None:
+            chain = chain.advanced(operator)
+            yield chain
+
     def _steps_used(self, direction: Vector) -> int | None:
-        """Return the step at which a new chain would stop, or None if the stored one does not get that far.
+        chain = self._data.chains.get(direction)
+        return None if chain is None else self._last_step(direction, chain)
+
+    def _last_step(self, direction: Vector, chain: Chain) -> int | None:
+        """Return the step at which a new chain would stop, or None if this one does not get that far.
 
         Later steps are not used, so that the spectrum does not depend on what the folder held.
         """
-        if (chain := self._data.chains.get(direction)) is None:
-            return None
         most = self._settings.lanczos_steps or limits.LANCZOS_STEPS
         if self._settings.lanczos_steps is None:
             for steps in range(FEWEST_STEPS, chain.steps + 1, CHECK_EVERY):
-                if self._converged(direction, steps):
+                if self._converged(direction, chain, steps):
                     return steps
         return min(chain.steps, most) if chain.exhausted or chain.steps >= most else None
 
-    def _converged(self, direction: Vector, steps: int) -> bool:
+    def _converged(self, direction: Vector, chain: Chain, steps: int) -> bool:
         """Say whether a chain may stop. A flat maximum feels a small change much, so the default watches those too."""
-        change = self._change(direction, steps)
+        change = self._change(direction, chain, steps)
         if self._settings.tolerance or not TIGHTEST <= change < self.tolerance:
             return change < self.tolerance
         if (direction, steps) not in self._moves:
-            self._moves[direction, steps] = self._data.chains[direction].move_of_maxima(self._checked_z, steps)
+            self._moves[direction, steps] = chain.move_of_maxima(self._checked_z, steps)
         return self._moves[direction, steps] < self._fit_error
 
-    def _change(self, direction: Vector, steps: int) -> float:
+    def _change(self, direction: Vector, chain: Chain, steps: int) -> float:
         if (direction, steps) not in self._changes:
-            chain = self._data.chains[direction]
             chain.check_positive()
             self._changes[direction, steps] = chain.change(self._checked_z, steps)
         return self._changes[direction, steps]
 
     def _fraction_done(self, direction: Vector) -> float:
         """Guess how much of a chain is done. The change of eps2 falls about exponentially with the steps."""
-        steps = self._data.chains[direction].steps
+        chain = self._data.chains[direction]
+        steps = chain.steps
         if self._settings.lanczos_steps is not None:
             return steps / self._settings.lanczos_steps
-        checked = steps - steps % CHECK_EVERY
-        if (change := self._changes.get((direction, checked))) is None:
+        if (checked := steps - steps % CHECK_EVERY) < FEWEST_STEPS:
             return 0.0
+        change = self._change(direction, chain, checked)
         expected = checked * math.log(self.tolerance) / math.log(min(max(change, 1e-16), 0.7))
         return steps / max(expected, steps)
 
@@ -220,3 +245,7 @@ class DielectricFunction:
             label: np.trace(self._components.tensors[label]) + self._system.response_scale * response
             for label, response in responses.items()
         }
+
+
+def _vectors_of(chain: Chain) -> tuple[str, ...]:
+    return VECTORS if chain.coupled else VECTORS[:2]

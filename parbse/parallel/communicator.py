@@ -39,9 +39,12 @@ class Communicator:
         self._oversubscribed = any(self._mpi.allgather(self.ranks_on_host > (os.cpu_count() or 1)))
         self._error_check = ErrorCheck(self._mpi, self.monitor, self._oversubscribed)
         self._parts: dict[tuple[int, ...], Communicator] = {}
+        self._pools: dict[int, Communicator] = {}
 
     def close(self) -> None:
         """Free this communicator and those that were split from it."""
+        for pool in self._pools.values():
+            pool.close()
         for comm in (*self._parts.values(), self):
             comm._mpi.Free()
 
@@ -55,6 +58,27 @@ class Communicator:
             self._parts[key] = part = copy(self)
             part._join(MPI.Intracomm(self._mpi.Split(int(label_r[self.rank]), int(order_r[self.rank]))))
         return self._parts[key]
+
+    def pool_of_ranks(self, count: int) -> np.ndarray:
+        """Return the pool of each rank, if they form so many. The ranks of a host stay together."""
+        return np.argsort(np.argsort(self.host_r, kind="stable")) * count // self.size
+
+    def pool(self, count: int) -> "Communicator":
+        """Return the communicator of this rank's pool, one of `count` that work independently of each other.
+
+        It has an error check of its own. Use it inside its `together`, and that inside the whole job's, where an error
+        then waits for the other pools.
+        """
+        if count not in self._pools:
+            self.check_errors()
+            pool_r = self.pool_of_ranks(count)
+            self._pools[count] = pool = copy(self)
+            pool._join(MPI.Intracomm(self._mpi.Split(int(pool_r[self.rank]), self.rank)))
+            pool.host_r = np.unique(self.host_r[pool_r == pool_r[self.rank]], return_inverse=True)[1]
+            pool._error_check = self._error_check.on(pool._mpi)
+            pool._parts = {}
+            pool._pools = {}
+        return self._pools[count]
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -71,8 +95,8 @@ class Communicator:
     def stopping_on(self, *numbers: signal.Signals) -> Iterator[None]:
         """Make these signals, sent to any rank, raise `Interrupted` on all ranks at their next collective."""
 
-        def note(*_: Any) -> None:
-            self._error_check.signalled = True
+        def note(number: int, _: Any) -> None:
+            self._error_check.signals.append(number)
             signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C does not wait
 
         on_main_thread = threading.current_thread() is threading.main_thread()

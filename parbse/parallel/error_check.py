@@ -27,7 +27,13 @@ class ErrorCheck:
         self._oversubscribed = oversubscribed
         self._status = np.zeros(1, int)
         self._shared_error: BaseException | None = None
-        self.signalled = False  # set by a signal handler
+        self.signals: list[int] = []  # a signal handler adds to them
+
+    def on(self, comm: MPI.Intracomm) -> "ErrorCheck":
+        """Return an independent check among some of the ranks, which sees the same signals."""
+        other = ErrorCheck(comm, self._monitor, self._oversubscribed)
+        other.signals = self.signals
+        return other
 
     def __call__(self, error: BaseException | None = None, heed_signal: bool = True) -> None:
         """Raise on all ranks if any of them passes an `error` or has got a signal."""
@@ -36,7 +42,7 @@ class ErrorCheck:
         if error is not None:
             self._status[0] = _FAILED
         else:
-            self._status[0] = _SIGNALLED if self.signalled and heed_signal else _FINE
+            self._status[0] = _SIGNALLED if self.signals and heed_signal else _FINE
         if not self._alone:
             self._monitor.cost.messages += 1
             self.finish([self._mpi.Iallreduce(MPI.IN_PLACE, self._status, MPI.MAX)])

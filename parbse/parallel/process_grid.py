@@ -76,15 +76,15 @@ def shared_group_size(ranks_on_hosts: list[int], kpoints: int) -> int:
     """
     common = math.gcd(*ranks_on_hosts)
     small = sum(ranks_on_hosts) <= FEW_RANKS and kpoints <= SMALL_GRID
-    most = _chosen_group_size() or (1 if small else common)
+    chosen = next(filter(None, map(rank_count_in, GROUP_SIZE_VARIABLES)), None)
+    most = chosen or (1 if small else common)
     return max(size for size in range(1, min(common, most) + 1) if common % size == 0)
 
 
-def _chosen_group_size() -> int | None:
-    """Return the limit that the environment sets on the size of a shared-memory group, if it sets one."""
-    for name in GROUP_SIZE_VARIABLES:
-        if value := os.environ.get(name):
-            if not value.isdecimal() or not int(value):
-                raise InputError(f"{name} is {value!r}. Set it to a positive number of ranks, or unset it.")
-            return int(value)
-    return None
+def rank_count_in(variable: str) -> int | None:
+    """Return the number of ranks that an environment variable gives, or None if it is not set."""
+    if not (value := os.environ.get(variable)):
+        return None
+    if not value.isdecimal() or not int(value):
+        raise InputError(f"{variable} is {value!r}. Set it to a positive number of ranks, or unset it.")
+    return int(value)

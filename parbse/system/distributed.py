@@ -1,12 +1,13 @@
 """A system as the solvers see it: divided among the ranks, and reduced by the point group."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from parbse.crystal.symmetry import Symmetry
 from parbse.kpoints.local import LocalKpoints, star_owners
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.process_grid import ProcessGrid
 from parbse.states.representation import Representation
 from parbse.system.system import System
@@ -26,6 +27,14 @@ class DistributedSystem(System):
         owner_p = star_owners(problem.states.kpoints, problem.grid, problem.symmetry, ranks)
         physics = {each.name: getattr(system, each.name) for each in fields(System)}
         return cls(**physics, local=LocalKpoints.of(owner_p[problem.unfolding.parent], ranks))
+
+    def on(self, comm: Communicator) -> "DistributedSystem":
+        """Return the same system, divided among other ranks."""
+        other = DistributedSystem.of(self, ProcessGrid(comm, self.grid.size))
+        if self.representation is None:
+            return other
+        operations = self.representation.operations
+        return replace(other, representation=Representation(self.problem, self.orbitals, operations, other.local))
 
     @property
     def used_symmetry(self) -> Symmetry:

@@ -1,6 +1,6 @@
 """`parbse dispersion`: the lowest excitons along a path of momenta, all from one W̃."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from parbse.kpoints.path import Stop, stops
 from parbse.observables.excitons import FoundExcitons, solve_excitons
 from parbse.output import dispersion as files
 from parbse.parallel.communicator import Communicator
+from parbse.parallel.partition import chunks
 from parbse.states.transfers import Transfers
 from parbse.units import HARTREE
 from parbse.workflow.checkpoint import CHECKPOINT
@@ -34,6 +35,8 @@ from parbse.workflow.store import Store, StoredFile
 
 RECORD = StoredFile(files.RECORD, "parbse-dispersion", files.VERSION)
 FIT = StoredFile("dispersion-checkpoint.h5", CHECKPOINT.format)
+
+Wanted = tuple[Stop, np.ndarray, np.ndarray | None]  # a stop, its momentum, and the long-range exchange's direction
 
 
 def dispersion(
@@ -97,30 +100,54 @@ def _along(path: list[Stop], job: Job, record: files.Record, save: Callable[[], 
     """Return the excitons at each stop. Those that the record lacks are solved for, added to it and saved."""
     system = job.system
     long_range = system.exchange and job.settings.kernel.long_range_exchange is not False
-    transfers = Transfers(system.problem, system.orbitals)
-    hamiltonian = None
-    points = []
+    names = []
+    missing: dict[str, Wanted] = {}
     for stop, momentum in zip(path, system.momenta, strict=True):
         # At Q = 0 in the bulk, the long-range term stays, and depends on the way there.
         directed = long_range and (momentum.any() or system.interaction.coulomb.dimension == 3)
         heading = direction_of(momentum if momentum.any() else np.array(stop.heading), system) if directed else None
-        name = files.name_of(momentum, None if momentum.any() else heading)
+        names.append(name := files.name_of(momentum, None if momentum.any() else heading))
         if name not in record.points:
-            hamiltonian = (hamiltonian or job.hamiltonian()).at(replace(system, momentum=momentum))
-            assert job.state.fit is not None
-            record.error_estimate_eV = max(record.error_estimate_eV, job.state.fit.error * HARTREE)
-            record.points[name] = _solved(hamiltonian, job.settings, heading, transfers)
-            lowest = record.points[name]["energy_eV"][0]
-            job.comm.monitor.say(f"  Q = {np.round(stop.momentum, 4).tolist()}: lowest exciton at {lowest:.4f} eV")
-            save()
-        points.append(record.points[name])
-    return points
+            missing.setdefault(name, (stop, momentum, heading))
+    for name, point, converged in _solutions(missing, job) if missing else ():
+        assert job.state.fit is not None
+        record.error_estimate_eV = max(record.error_estimate_eV, job.state.fit.error * HARTREE)
+        record.points[name] = point
+        place = f"Q = {np.round(missing[name][0].momentum, 4).tolist()}"
+        job.comm.monitor.say(f"  {place}: lowest exciton at {point['energy_eV'][0]:.4f} eV")
+        if not converged:
+            job.comm.monitor.warn(f"the excitons at {place} did not converge. Raise excitons.residual.")
+        save()
+    return [record.points[name] for name in names]
+
+
+def _solutions(missing: dict[str, Wanted], job: Job) -> Iterator[tuple[str, files.Point, bool]]:
+    """Yield each name with its excitons, and whether they converged. Each pool takes one momentum at a time."""
+    comm = job.comm
+    hamiltonian = job.hamiltonian()
+    pools = job.pools()
+    count = pools.count_for(len(missing))
+    if count > 1:
+        hamiltonian = pools.pool(count).hamiltonian
+    own = hamiltonian.comm
+    system = hamiltonian.system
+    transfers = Transfers(system.problem, system.orbitals)
+    pool = comm.pool_of_ranks(count)[comm.rank]
+    for part in chunks(len(missing), count):
+        solved = []
+        with comm.together(), own.together():
+            for name in list(missing)[part][pool : pool + 1]:
+                _, momentum, heading = missing[name]
+                hamiltonian = hamiltonian.at(replace(system, momentum=momentum))
+                solved.append((name, *_solved(hamiltonian, job.settings, heading, transfers)))
+        for each in comm.allgather(solved if own.is_root else []):
+            yield from each
 
 
 def _solved(
     hamiltonian: Hamiltonian, settings: Settings, heading: np.ndarray | None, transfers: Transfers
-) -> files.Point:
-    """Return the lowest excitons at the Hamiltonian's momentum, with the long-range exchange along `heading`."""
+) -> tuple[files.Point, bool]:
+    """Return the lowest excitons, with the long-range exchange along `heading`, and whether they converged."""
     system = hamiltonian.system
     comm = hamiltonian.comm
     wanted = settings.excitons
@@ -134,8 +161,4 @@ def _solved(
         count = min(wanted.count, system.size)
         solve_excitons(hamiltonian, spaces, count, wanted.residual, dipoles_xn, {}, found, lambda _: None)
     assert found.excitons is not None
-    if found.excitons.residual.max() > wanted.residual:
-        comm.monitor.warn(
-            f"the excitons at Q = {system.momentum.round(4).tolist()} did not converge. Raise excitons.residual."
-        )
-    return files.point_of(found.excitons)
+    return files.point_of(found.excitons), bool(found.excitons.residual.max() <= wanted.residual)

@@ -25,11 +25,11 @@ from parbse.output.result import Result
 from parbse.output.tables import summary_text
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.rows import Rows
-from parbse.solvers.adapter import as_operator
 from parbse.system.distributed import DistributedSystem
 from parbse.system.symmetry import with_symmetry
 from parbse.workflow.checkpoint import CHECKPOINT, Checkpoints
 from parbse.workflow.pipeline import Pipeline
+from parbse.workflow.pools import Pools
 from parbse.workflow.publish import draw_spectrum, publish
 from parbse.workflow.resources import check_memory
 from parbse.workflow.stages import results
@@ -114,6 +114,11 @@ class Job:
         self._note_progress()
         return hamiltonian
 
+    def pools(self) -> Pools:
+        """Return the pools for the fit that `hamiltonian` has found."""
+        assert self.state.fit is not None
+        return Pools(self.settings, self.system, self.state.fit.fits, self.comm)
+
     def with_long_range(self, hamiltonian: Hamiltonian) -> Hamiltonian:
         """Add the long-range exchange if it is asked for. The spectrum never has it: ε refers to the total field."""
         if not (self.settings.kernel.long_range_exchange and self.system.exchange):
@@ -185,6 +190,7 @@ class Job:
                 self._bin_transitions()
             return spectrum
         hamiltonian = hamiltonian or self.hamiltonian()
+        pools = self.pools()
         if excitons_left:
             with comm.monitor.stage("excitons"):
                 solve_excitons(
@@ -196,14 +202,15 @@ class Job:
                     self._guesses,
                     self.state.found,
                     self._checkpoint,
+                    pools.solve,
                 )
         self._guesses = {}
         before = len(hamiltonian.seconds[False])
         with comm.monitor.stage("spectrum"):
-            for direction in directions:
-                space, dipole = along(direction, self._spaces, self._dipoles_xn)
-                spectrum.solve(direction, dipole, self._checkpoint, as_operator(hamiltonian.on(space)))
+            excited = {direction: along(direction, self._spaces, self._dipoles_xn) for direction in directions}
+            spectrum.solve(hamiltonian, excited, pools.solve, self._checkpoint)
         self._effort.record(hamiltonian, before)
+        self._effort.pools = pools.most
         return spectrum
 
     def _note_progress(self) -> None:

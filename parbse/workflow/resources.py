@@ -49,6 +49,16 @@ def affords(settings: Settings, comm: Communicator, system: DistributedSystem, s
     return comm.from_root(lambda: demand(settings, system, sizes, comm.size, slabs, is_reference=True).total <= budget)
 
 
+def affords_pools(
+    settings: Settings, system: DistributedSystem, sizes: Mapping[str, int], count: int, comm: Communicator
+) -> bool:
+    """Say whether the memory is enough for a Hamiltonian in each of `count` pools, beside that of all ranks."""
+    budget = _budget(comm)[0]
+    ranks = comm.size // count
+    slabs = math.gcd(system.local.ranks.slabs, ranks)
+    return comm.from_root(lambda: demand(settings, system, sizes, ranks, slabs).total <= budget)
+
+
 def check_memory(settings: Settings, system: DistributedSystem, sizes: Mapping[str, int], comm: Communicator) -> None:
     """Refuse fits of these sizes if they do not fit the memory, and say how many ranks would do."""
     if settings.isdf.method == "none" and system.dimension > DENSE_LIMIT:

@@ -28,10 +28,11 @@ from parbse.workflow.state import State
 
 @dataclass
 class Effort:
-    """The products with the Hamiltonian that this process did."""
+    """The products with the Hamiltonian that this run did, and the most pools that worked at one time."""
 
     matvecs: int = 0
     matvec_seconds: float = 0.0
+    pools: int = 1
 
     def record(self, hamiltonian: Hamiltonian, before_spectrum: int) -> None:
         """Count a Hamiltonian's products, and time those of the spectrum, which follow the first so many."""
@@ -174,6 +175,7 @@ def _result(
         **kpoints_summary(system, spectrum, excitons, profile, monitor),
         "matvecs": effort.matvecs,
         "matvec_seconds": effort.matvec_seconds,
+        "pools": effort.pools,
         **used,
         "warnings": monitor.warnings,
     }
