@@ -1,5 +1,7 @@
 """Run by scripts/test on 2 ranks, and with --all on 3."""
 
+import os
+
 import numpy as np
 import pytest
 from helpers import keys, qe_case, random_vector, solve, spin_case
@@ -9,6 +11,7 @@ from support.harness import distance, errors
 import parbse
 from parbse.parallel import communicator
 from parbse.parallel.communicator import Communicator
+from parbse.parallel.shared import gathered_on_hosts
 
 pytestmark = pytest.mark.mpi
 
@@ -173,3 +176,22 @@ def test_uneven_and_empty_blocks_are_gathered_and_reduced(monkeypatch, limit):
     assert comm.allgatherv(own).tolist() == comm.allgatherv(own, lengths).tolist() == whole.tolist()
     assert comm.reduce_scatter(whole, lengths).tolist() == (comm.size * own).tolist()
     assert comm.allgatherv(own[:0]).shape == (0, 3)
+
+
+@pytest.mark.parametrize("hosts", ["one", "pairs", "no sharing"])
+def test_a_host_holds_one_copy_of_a_gathered_table(monkeypatch, hosts):
+    comm = Communicator()
+    if hosts == "pairs":
+        comm.host_r = np.arange(comm.size) // 2
+    if hosts == "no sharing" and comm.is_root:
+        monkeypatch.delattr(os, "memfd_create")
+    with comm.together():
+        joined = gathered_on_hosts(np.full((comm.rank, 2), comm.rank + 1j), comm)
+        assert joined[:, 0].tolist() == [rank + 1j for rank in range(comm.size) for _ in range(rank)]
+        comm.barrier()
+        if comm.is_root:
+            joined[:] = 0
+        comm.barrier()
+        sees_it = comm.allgather(not joined.any())
+    shares = hosts != "no sharing" and np.bincount(comm.host_r).min() > 1
+    assert sees_it == [rank == 0 or (shares and comm.host_r[rank] == 0) for rank in range(comm.size)]

@@ -4,15 +4,13 @@ The ranks of one tile are a shared-memory group. They are on one host, so the FF
 """
 
 import math
-import mmap
 import os
-import uuid
-from contextlib import ExitStack, suppress
 
 import numpy as np
 
 from parbse.errors import InputError
 from parbse.parallel.communicator import Communicator
+from parbse.parallel.shared import shared_zeros
 
 # A job with at most so many ranks and k-points counts as small.
 FEW_RANKS = 4
@@ -26,15 +24,14 @@ class ProcessGrid:
     def __init__(self, comm: Communicator, kpoints: int) -> None:
         self.comm = comm
         self._arrange(comm.from_root(lambda: shared_group_size(np.bincount(comm.host_r).tolist(), kpoints)))
-        if self.slabs > 1 and self._mapped(1) is None:
+        if self.slabs > 1 and shared_zeros((1,), np.dtype(np.uint8), self.shared, comm) is None:
             self._arrange(1)
 
     def shared_zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         """Return an array of zeros that all ranks of this shared-memory group see."""
-        count = math.prod(shape)
-        if (memory := self._mapped(count * dtype.itemsize)) is None:
+        if (zeros := shared_zeros(shape, dtype, self.shared, self.comm)) is None:
             raise InputError("the ranks of a host could not share memory. Free some, or set PARBSE_GROUP_SIZE=1.")
-        return np.frombuffer(memory, dtype, count).reshape(shape)
+        return zeros
 
     def _arrange(self, slabs: int) -> None:
         """Form shared-memory groups of `slabs` ranks, each within one host."""
@@ -45,27 +42,6 @@ class ProcessGrid:
         self.across = self.comm.split(self.slab_r, self.tile_r)  # the ranks with the same slab
         self.tile = self.across.rank
         self.slab = self.shared.rank
-
-    def _mapped(self, size: int) -> mmap.mmap | None:
-        """Map `size` bytes into all ranks of each group, or return None on all ranks if any of them fails.
-
-        Unlike an MPI window, the mapping ends with its last array and needs no /dev/shm.
-        """
-        memory = None
-        name = self.shared.bcast(uuid.uuid4().hex)
-        path = ""
-        with ExitStack() as stack:
-            if self.shared.is_root and hasattr(os, "memfd_create"):
-                with suppress(OSError):
-                    stack.callback(os.close, descriptor := os.memfd_create(name))
-                    os.ftruncate(descriptor, max(size, 1))
-                    path = f"/proc/{os.getpid()}/fd/{descriptor}"
-            path = self.shared.bcast(path)
-            with suppress(OSError, ValueError):
-                if name in os.readlink(path):  # in another container, that number is another process's
-                    with open(path, "r+b") as file:
-                        memory = mmap.mmap(file.fileno(), max(size, 1))
-            return memory if all(self.comm.allgather(memory is not None)) else None
 
 
 def shared_group_size(ranks_on_hosts: list[int], kpoints: int) -> int:

@@ -10,6 +10,7 @@ from parbse.coulomb.bare import Coulomb
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.memory import require
 from parbse.parallel.partition import block
+from parbse.parallel.shared import gathered_on_hosts
 from parbse.response.chi0 import Response
 from parbse.response.dyson import inverse_dielectric
 from parbse.response.fitted import fitted_response
@@ -25,7 +26,7 @@ SMALL_Q = 1e-5  # 1/bohr, along x: the entry at q = 0, for readers that want one
 
 @dataclass
 class Progress:
-    """ε⁻¹ without a cutoff at the first irreducible q-points, of which q = 0 is the first."""
+    """ε⁻¹ without a cutoff at the first irreducible q-points, of which q = 0 is the first. A host has one copy."""
 
     matrices: list[np.ndarray] = field(default_factory=list)
     optical: OpticalLimit | None = None
@@ -92,7 +93,7 @@ def _fit(plan: Plan, tolerance: float, done: Progress, comm: Communicator) -> No
     for inverse_gg, star, chi_wgg in zip(inverse_qgg, fitted.stars, fitted.chi_swgg, strict=True):
         inverse_gg[:] = inverse_at(plan, plan.stars.qpoints[star], chi_wgg[0, :-3, :-3].astype(complex), own)
     optical = next(filter(None, comm.allgather(own)))
-    done.matrices = list(comm.allgatherv(inverse_qgg))
+    done.matrices = list(gathered_on_hosts(inverse_qgg, comm))
     done.optical = optical
 
 
@@ -118,14 +119,15 @@ def _sum(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[
         ):
             response.add(pairs, dict(zip(batch, sums_qgg, strict=True)), advance)
         comm.allreduce(sums_qgg)
-        inverse_qgg = np.zeros((len(batch), size - 3, size - 3), np.complex64)
+        own = block(len(batch), comm.size, comm.rank)
+        inverse_qgg = np.zeros((len(own), size - 3, size - 3), np.complex64)
         optical = None
         if batch.start == 0:
             optical = optical_limit(spins[0].completed(0, sums_qgg[0]))
-        for index in block(len(batch), comm.size, comm.rank):
+        for inverse_gg, index in zip(inverse_qgg, own, strict=True):
             chi_gg = spins[0].completed(batch[index], sums_qgg[index])[:-3, :-3]
-            inverse_qgg[index] = inverse_at(plan, stars.qpoints[batch[index]], chi_gg, optical)
-        done.matrices += list(comm.allreduce(inverse_qgg))
+            inverse_gg[:] = inverse_at(plan, stars.qpoints[batch[index]], chi_gg, optical)
+        done.matrices += list(gathered_on_hosts(inverse_qgg, comm))
         done.optical = done.optical or optical
         after_batch()
     comm.monitor.cost.flops += sum(response.flops for response in spins)

@@ -43,7 +43,7 @@ def response_stage(
         return given
     # It is this ground state's own sum, so it is treated as if this folder had stored it.
     path = request.problem.screening_files[0]
-    lent = comm.from_root(lambda: StoredResponse.read(path))
+    lent = StoredResponse.from_root(lambda: StoredResponse.read(path), comm)
     table = _Summation(request, plan, store, interpolator, comm, lent).table()
     return replace(table, name=table.name.replace("the RPA", path.name), warnings=given.warnings)
 
@@ -69,7 +69,7 @@ class _Summation:
         with comm.monitor.stage("read"):
             self._digests = comm.from_root(lambda: _digests(plan)) if store.path else []
             self._path = store.place(SCREENING, self._digests)
-            stored = comm.from_root(self._stored)
+            stored = StoredResponse.from_root(self._stored, comm)
         if stored is not None and (lent is None or (stored.complete(plan) and stored.refined_on)):
             self._work = stored
         self._saved = self._extent()

@@ -1,12 +1,15 @@
 """screening.h5: the RPA's sum on the source's grid, and its smallest q as a denser grid corrects them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from parbse.output import storage
+from parbse.parallel.communicator import Communicator
 from parbse.parallel.files import atomically
+from parbse.parallel.shared import gathered_on_hosts
 from parbse.response.calculation import Progress, as_table
 from parbse.response.plan import Plan
 from parbse.response.refinement import nearest_stars
@@ -52,6 +55,18 @@ class StoredResponse:
                 stored.refined_on = file[files.REFINED].attrs["grid"]
                 stored.refined_digest = file[files.REFINED].attrs.get("digest", "")
             return stored
+
+    @staticmethod
+    def from_root(read: "Callable[[], StoredResponse | None]", comm: Communicator) -> "StoredResponse | None":
+        """Call `read` on rank 0, and give all ranks its result, with one copy of the sum for each host."""
+        own = read() if comm.is_root else None
+        matrices = own.summed.matrices if own else []
+        stored = comm.bcast(own and replace(own, summed=replace(own.summed, matrices=[])))
+        if stored is not None and (shape := comm.bcast(matrices[0].shape if matrices else None)):
+            own_qgg = np.array(matrices, np.complex64).reshape(-1, *shape)
+            matrices.clear()
+            stored.summed.matrices = list(gathered_on_hosts(own_qgg, comm))
+        return stored
 
 
 def _progress(table: DielectricTable) -> Progress:
