@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import simpson
 
 from parbse import InputError
 from parbse.dft import kohn_sham
 from parbse.dft.potential import recovered_hamiltonian
+from parbse.dft.projectors import simpson_weights
 from parbse.parallel.communicator import Communicator
 from parbse.sources.qe.save import read_save
 
@@ -37,3 +39,8 @@ def test_bands_that_do_not_converge_are_refused(poor_start, monkeypatch):
     monkeypatch.setattr(kohn_sham, "MOST_STEPS", 8)
     with pytest.raises(InputError, match="did not converge in 8 iterations"):
         hamiltonian.solved(K, vectors_gx, start_nag, slice(0, 6), 1e-6)
+
+
+@pytest.mark.parametrize("count", [3, 4, 9, 10])
+def test_the_radial_integrals_are_simpsons(count):
+    assert simpson_weights(count) == pytest.approx(simpson(np.eye(count)))

@@ -32,14 +32,13 @@ class Species:
         cls, r: np.ndarray, dr: np.ndarray, degree_p: np.ndarray, r_beta_pr: np.ndarray, d_pp: np.ndarray, g_max: float
     ) -> "Species":
         """Transform r β(r) from a radial mesh with spacings dr, for orbitals with |k + G| up to `g_max`."""
-        from scipy.integrate import simpson
         from scipy.special import spherical_jn
 
         k = np.maximum(np.arange(0, g_max + MARGIN, STEP), 1e-6)[:, None]
         form_pq = np.empty((len(degree_p), len(k)))
         for degree in np.unique(degree_p):
-            bessel_qr = spherical_jn(degree, k * r) / k**degree * r * dr
-            form_pq[degree_p == degree] = simpson(r_beta_pr[degree_p == degree, None] * bessel_qr)
+            bessel_qr = spherical_jn(degree, k * r) / k**degree * r * dr * simpson_weights(len(r))
+            form_pq[degree_p == degree] = r_beta_pr[degree_p == degree] @ bessel_qr.T
         return cls(degree_p, d_pp, form_pq)
 
     @cached_property
@@ -135,6 +134,21 @@ class Projectors:
             slope_naj = coefficients_nag @ slope_jg.T
             result_xvc[axis] += overlaps(weighted_naj[v], slope_naj[c]) + overlaps(slope_naj[v], weighted_naj[c])
         return result_xvc
+
+
+def simpson_weights(count: int) -> np.ndarray:
+    """Return the weights of Simpson's rule on so many points, a unit apart. SciPy's own is slow to import.
+
+    An interval that is left over at the end is integrated under the parabola through the last three points.
+    """
+    weight_r = np.zeros(count)
+    end = count - 1 + count % 2
+    weight_r[: end - 2 : 2] += 1 / 3
+    weight_r[1:end:2] += 4 / 3
+    weight_r[2:end:2] += 1 / 3
+    if end < count and count > 2:
+        weight_r[-3:] += (-1 / 12, 2 / 3, 5 / 12)
+    return weight_r
 
 
 def angular_momentum(degree: int) -> np.ndarray:
