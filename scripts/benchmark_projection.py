@@ -8,10 +8,6 @@ It takes about 35 minutes, and needs Quantum ESPRESSO. Measured runs are kept in
 
 import argparse
 import json
-import os
-import shlex
-import subprocess
-import sys
 import tomllib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -19,7 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from support import materials, synthetic
-from support.harness import AS_INSTALLED, ONE_THREAD, ROOT, parser, save, table, write_input
+from support.harness import accounted, parser, save, table, write_input
 from support.projection import LOADS, RANKS_PER_HOST, Model, Run
 
 from parbse.crystal.symmetry import Symmetry
@@ -86,11 +82,8 @@ def measured(options: argparse.Namespace, name: str, symmetric: bool, trial: Tri
         tables = tomllib.loads(case.input(options.output.absolute(), trial.side).read_text())
         tables |= {"isdf": {"points": points, "symmetry": symmetric}, "spectrum": {"lanczos_steps": FEW_STEPS}}
         tables |= {} if trial == case.fitted[0] else {"excitons": {"residual": ROUGH}}
-        files = [write_input(options.output / "projection.toml", tables), options.output / "projection.out"]
-        command = [*shlex.split(options.launcher.format(ranks=trial.ranks)), sys.executable, "-m", "support.accounted"]
-        command += [str(file.absolute()) for file in files]
-        variables = os.environ | ONE_THREAD | AS_INSTALLED | {"PARBSE_GROUP_SIZE": str(trial.shared)}
-        kept.write_bytes(subprocess.check_output(command, cwd=ROOT / "scripts", env=variables))
+        path = write_input(options.output / "projection.toml", tables)
+        kept.write_text(json.dumps(accounted(options, path, trial.ranks, trial.shared)))
     summary = json.loads(kept.read_text())
     if symmetric and summary["symmetry_operations"] == 1:
         raise SystemExit(f"{kept} was run without symmetry")

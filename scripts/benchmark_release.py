@@ -1,69 +1,106 @@
-"""Whole runs on one rank against an earlier release, which is taken from this repository's history.
+"""Whole runs against an earlier release, which is taken from this repository's history. Run nothing else meanwhile.
 
-Takes about five minutes. Run nothing else meanwhile.
+tiny    silicon on 2³ from the test data, from the start to its plot, on one rank
+cells   rutile and MoS₂ on one rank; needs --data
+input   any --input, such as a sheet with the RPA, on two ranks: its screening and the rest
+demo    the demo on two ranks; five minutes
+ranks   the demo's crystal on 32³ and 32 ranks: the busiest rank's CPU without waits, summed over stages; eight minutes
 """
 
 import argparse
 import subprocess
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
-from support.harness import (
-    DIAMOND,
-    FREE_POINTS,
-    PAPER_POINTS,
-    ROOT,
-    parser,
-    run,
-    run_command,
-    save,
-    table,
-)
-from support.references import many_points_reference
+from support.harness import ROOT, accounted, distance, parser, run, save, table, write_input
+from support.references import unpack
 
-ROUNDS = 3  # the two alternate
+import parbse
+
+DEMO = ROOT / "examples" / "silicon.toml"
+Rows = Iterator[tuple[Any, ...]]
 
 
 def exported(options: argparse.Namespace) -> Path:
-    (folder := options.output / f"release_{options.release}").mkdir(parents=True, exist_ok=True)
-    archive = subprocess.run(["git", "archive", options.release, "parbse"], cwd=ROOT, check=True, capture_output=True)
+    """Return a folder with the release's package and scripts."""
+    (folder := options.output.absolute() / f"release_{options.release}").mkdir(parents=True, exist_ok=True)
+    command = ["git", "archive", options.release, "parbse", "scripts"]
+    archive = subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
     subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
     return folder
 
 
-def rows(options: argparse.Namespace) -> Iterator[tuple[Any, ...]]:
+def differences(old: parbse.Result, new: parbse.Result) -> str:
+    """Say how far apart two results are."""
+    spectrum = max(distance(new.dielectric[label].imag, eps.imag) for label, eps in old.dielectric.items())
+    parts = [f"eps2 {spectrum:.2%}"]
+    if len(old.excitons.energy):
+        parts.append(f"lowest exciton {1000 * abs(new.excitons.energy[0] - old.excitons.energy[0]):.2f} meV")
+    if length := old.summary.get("screening_length_bohr"):
+        parts.append(f"r₀ {distance(np.array(new.summary['screening_length_bohr']), np.array(length)):.2%}")
+    return ", ".join(parts)
+
+
+def compared(options: argparse.Namespace, release: Path, name: str, path: Path, ranks: int, rounds: int) -> Rows:
+    """Yield the whole run, and its screening and the rest if it has the RPA. The two programs alternate."""
+    pairs = [[run(options, path, {}, ranks, source) for source in (release, ROOT)] for _ in range(rounds)]
+    whole, screening = (
+        [median(map(part, runs)) for runs in zip(*pairs, strict=True)]
+        for part in (lambda each: each[1], lambda each: each[0].summary["seconds"].get("screening", 0))
+    )
+    yield name, *whole, whole[0] / whole[1], differences(pairs[0][0][0], pairs[0][1][0])
+    if min(screening) > 0.1 * whole[1]:
+        rest = np.subtract(whole, screening).tolist()
+        yield "its screening", *screening, screening[0] / screening[1], ""
+        yield "the rest", *rest, rest[0] / rest[1], ""
+
+
+def rows(options: argparse.Namespace) -> Rows:
     release = exported(options)
-    steps = {"spectrum.directions": ["x"], "spectrum.lanczos_steps": 50, "excitons.count": 0}
-    for source in (release, ROOT):  # warms the caches
-        run(options, DIAMOND.with_name("model1d.toml"), {"isdf.precision": "single"}, source=source)
-    cases: dict[str, tuple[Path, dict[str, Any], dict[str, Any]]] = {
-        name: (options.data / "abinit" / name / "input.toml", {}, {}) for name in ("rutile", "mos2")
-    }
-    cases["diamond13 without symmetry, 70/220/100 points, 50 steps"] = (DIAMOND, PAPER_POINTS | steps, FREE_POINTS)
-    for name, (path, both, ours) in cases.items():
-        pairs = [(run(options, path, both, source=release), run(options, path, both | ours)) for _ in range(ROUNDS)]
-        (before, product_before), (now, product) = (
-            (median(seconds for _, seconds in runs), median(result.summary["matvec_seconds"] for result, _ in runs))
-            for runs in zip(*pairs, strict=True)
-        )
-        errors = (np.nan, np.nan) if both else many_points_reference(path.parent).errors(pairs[0][1][0])
-        began = time.perf_counter()
-        info = run_command(options, path, Path(), both | ours, 1, "info")
-        subprocess.run([word for word in info if word not in ("--output", ".")], check=True, capture_output=True)
-        yield name, before, now, before / now, product_before / product, *errors, time.perf_counter() - began
+    runs = unpack(options.output.absolute() / "test_data") / "runs"
+    source = {"kind": "abinit", "wavefunctions": runs / "plain_WFK.nc", "screening": runs / "SCR.nc"}
+    bands = {"valence": 4, "conduction": 4, "scissor": 0.8}
+    tiny = write_input(options.output.absolute() / "tiny.toml", {"source": source, "bands": bands})
+    for package in (release, ROOT):  # warms the caches
+        run(options, tiny, {}, source=package)
+        run(options, DEMO, {"kpoints.grid": [24] * 3, "spectrum.lanczos_steps": 1}, 2, package)
+    if "tiny" in options.cases:
+        yield from compared(options, release, "tiny", tiny, 1, 7)
+    for name in ("rutile", "mos2") if "cells" in options.cases else ():
+        yield from compared(options, release, name, options.data / "abinit" / name / "input.toml", 1, 3)
+    if "input" in options.cases:
+        yield from compared(options, release, str(options.input), options.input, 2, 1)
+    if "demo" in options.cases:
+        yield from compared(options, release, "demo", DEMO, 2, 1)
+    if "ranks" in options.cases:
+        tables: dict[str, dict[str, Any]] = {
+            "source": {"kind": "hdf5", "file": DEMO.with_suffix(".h5")},
+            "kpoints": {"grid": [32] * 3},
+            "bands": bands,
+            "isdf": {"points": {"vv": 56, "cc": 200, "vc": 100}},
+            "spectrum": {"range": [2, 7], "broadening": 0.1, "lanczos_steps": 100},
+            "excitons": {"count": 0},
+        }
+        path = write_input(options.output / "ranks.toml", tables)
+        old, new = (accounted(options, path, 32, source=package)["busy_seconds"] for package in (release, ROOT))
+        before, now = (sum(map(max, stages.values())) for stages in (old, new))
+        yield "32 ranks, CPU", before, now, before / now, ", ".join(f"{name} {max(new[name]):.2f}" for name in new)
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--data", type=Path, required=True, help="folder with abinit/rutile and abinit/mos2")
-    arguments.add_argument("--release", default="5c0b441")
+    arguments.add_argument("cases", nargs="+", choices=("tiny", "cells", "input", "demo", "ranks"))
+    arguments.add_argument("--data", type=Path, help="folder with abinit/rutile and abinit/mos2")
+    arguments.add_argument("--input", type=Path)
+    arguments.add_argument("--release", default="2571836")
     options = arguments.parse_args()
-    header = ("case", "release (s)", "now (s)", "times faster", "a product, times faster", "excitons (meV)", "eps2 (%)")
-    save(options, "release", table((*header, "`parbse info` (s)"), rows(options)))
+    for case, option in (("cells", "data"), ("input", "input")):
+        if case in options.cases and getattr(options, option) is None:
+            arguments.error(f"{case} needs --{option}")
+    save(options, "release", table(("case", "release (s)", "now (s)", "times faster", "remarks"), rows(options)))
 
 
 if __name__ == "__main__":

@@ -67,6 +67,18 @@ def run(
         return parbse.load(folder), seconds
 
 
+def accounted(
+    options: argparse.Namespace, input_file: Path, ranks: int, shared: int | None = None, source: Path = ROOT
+) -> dict[str, Any]:
+    """Return the summary of a run with its start and end counted. `shared` ranks form a shared-memory group."""
+    variables = os.environ | ONE_THREAD | AS_INSTALLED | {"PYTHONPATH": str(source)}
+    variables |= {"PARBSE_GROUP_SIZE": str(shared)} if shared else {}
+    with tempfile.TemporaryDirectory(dir=options.output) as folder:
+        command = [*shlex.split(options.launcher.format(ranks=ranks)), sys.executable, "-m", "support.accounted"]
+        command += [str(input_file.absolute()), str(Path(folder).absolute())]
+        return dict(json.loads(subprocess.check_output(command, cwd=source / "scripts", env=variables)))
+
+
 def kept_run(
     options: argparse.Namespace, input_file: Path, output: Path, overrides: Mapping[str, Any]
 ) -> parbse.Result:
