@@ -3,7 +3,7 @@
 diamond     from a coarse pw.x run, with the RPA; 4 + 10 bands at the paper's 70/220/100 points, projected to 100³
 perovskite  a synthetic cell of 20 atoms; 12 + 12 bands at 450/900/450 points, projected to 16³
 
-It takes about 35 minutes, and needs Quantum ESPRESSO. Measured runs are kept in --output.
+It takes about 20 minutes, and needs Quantum ESPRESSO. Measured runs are kept in --output.
 """
 
 import argparse
@@ -122,12 +122,14 @@ def projected(
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    arguments.add_argument("--symmetry", action="store_true", help="use the point group in the product")
     options = arguments.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     models = {
-        (name, symmetric): Model([measured(options, name, symmetric, trial) for trial in CASES[name].fitted])
+        (name, options.symmetry): Model(
+            [measured(options, name, options.symmetry, trial) for trial in CASES[name].fitted]
+        )
         for name in options.cases
-        for symmetric in (False, True)
     }
     header = (
         "case",
