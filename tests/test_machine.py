@@ -116,6 +116,13 @@ def test_a_bad_group_size_is_refused_by_the_name_that_was_set(monkeypatch, name,
         shared_group_size([4], 1000)
 
 
+def test_a_bad_pool_size_is_refused_before_any_work(tiny, tmp_path, monkeypatch):
+    monkeypatch.setenv("PARBSE_POOL_SIZE", "half")
+    with pytest.raises(InputError, match="PARBSE_POOL_SIZE is 'half'"):
+        solve(tiny, tmp_path)
+    assert not (tmp_path / "checkpoint.h5").exists()
+
+
 @pytest.mark.parametrize("fault", ["import", "drawing"])
 def test_a_failing_plot_costs_no_results(tmp_path, monkeypatch, fault):
     solve(MODEL, tmp_path)

@@ -29,7 +29,7 @@ from parbse.system.distributed import DistributedSystem
 from parbse.system.symmetry import with_symmetry
 from parbse.workflow.checkpoint import CHECKPOINT, Checkpoints
 from parbse.workflow.pipeline import Pipeline
-from parbse.workflow.pools import Pools
+from parbse.workflow.pools import Pools, chosen_pool_size
 from parbse.workflow.publish import draw_spectrum, publish
 from parbse.workflow.resources import check_memory
 from parbse.workflow.stages import results
@@ -60,6 +60,7 @@ class Job:
         self.comm = comm = pipeline.comm
         self._pipeline = pipeline
         self._store = store
+        chosen_pool_size(comm)  # refuses a bad value before any work
         with comm.monitor.stage("read"):
             self.settings = pipeline.settings
             self._use(pipeline.system)

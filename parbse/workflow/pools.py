@@ -21,6 +21,11 @@ POOL_SIZE_VARIABLE = "PARBSE_POOL_SIZE"
 LEAST_WORK = 2**16
 
 
+def chosen_pool_size(comm: Communicator) -> int | None:
+    """Return the ranks of a pool if the environment of rank 0 gives them."""
+    return comm.from_root(lambda: rank_count_in(POOL_SIZE_VARIABLE))
+
+
 class Pools:
     """The pools for one fit of a system, each with its Hamiltonian. All ranks call the methods together."""
 
@@ -37,7 +42,7 @@ class Pools:
         comm = self._comm
         if tasks < 2 or comm.size < 2 or "vv" not in self._fits:
             return 1
-        if chosen := comm.from_root(lambda: rank_count_in(POOL_SIZE_VARIABLE)):
+        if chosen := chosen_pool_size(comm):
             return max(1, min(tasks, comm.size // chosen))
         rows, columns = (self._fits[kind] for kind in fit_sides(self._system.window, coupling=False))
         layout = layout_of(self._system, len(rows.wedge_m), len(columns), 1, 1)
