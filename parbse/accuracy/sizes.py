@@ -19,6 +19,7 @@ FIRST_GUESS = 12  # tolerances; the fit's own error measure overstates the error
 EXCHANGE_MARGIN = 2  # free exchange points cost little in a product, so they are not spared
 ORBIT_POWER = 0.7  # an orbit does the work of as many free points as this power of its size
 MOST_EQUIVALENT_RANK = 9  # of one orbit
+SMALL_GRID = 1000  # k-points, below which the fit takes longer than the solvers
 
 
 class Fits:
@@ -124,13 +125,17 @@ class Fits:
         """Round a size up to what costs nothing more: an even number, or whole lanes for free rows and the exchange.
 
         There is at least one block of orbits. Fewer would often do, but have too few functions for the totally
-        symmetric densities that a bright exciton feels most.
+        symmetric densities that a bright exciton feels most. A search on a small grid takes whole blocks, since there a
+        further iteration costs more than the orbits that it might save.
         """
         if kind == self._columns:
             return 2 * math.ceil(size / 2)
         if kind == "exchange" or not self.in_orbits(kind):
             return LANES * math.ceil(size / LANES)
-        return math.ceil(size) if kind == "vc" else max(LANES, 2 * math.ceil(size / 2))
+        if kind == "vc":
+            return math.ceil(size)
+        step = LANES if self._isdf.points is None and self._system.grid.size < SMALL_GRID else 2
+        return max(LANES, step * math.ceil(size / step))
 
 
 def sizes_of(fits: Mapping[str, Fit]) -> Sizes:

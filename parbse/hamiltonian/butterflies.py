@@ -26,10 +26,11 @@ def short_convolution(
     are multiplied by it before the table, and divided after.
     """
     count, size, rows, _ = values_tsjl.shape
+    run = RUN if len(lengths) else rows
     for t in range(count):
         values_sjl = values_tsjl[t]
-        for start in range(0, rows, RUN):
-            stop = min(start + RUN, rows)
+        for start in range(0, rows, run):
+            stop = min(start + run, rows)
             _transform(values_sjl, start, stop, lengths, -1.0)
             for j in range(start, stop):
                 for s in range(size):
