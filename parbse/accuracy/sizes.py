@@ -75,7 +75,10 @@ class Fits:
             }
         if "vc" in self._fitters:  # B is a small correction, so it may be rougher than A
             counts["vc"] = round(0.8 * math.sqrt(counts["vv"] * counts["cc"]))
-        return {kind: self._size(kind, count) for kind, count in counts.items()}
+        sizes = {kind: self._size(kind, count) for kind, count in counts.items()}
+        if self._rows in sizes and self._system.grid.size < SMALL_GRID:  # spare orbits cost less than an iteration
+            sizes[self._rows] += -sizes[self._rows] % LANES
+        return sizes
 
     def reserve(self, sizes: Sizes) -> None:
         with self._monitor.stage("fit"):
@@ -125,17 +128,13 @@ class Fits:
         """Round a size up to what costs nothing more: an even number, or whole lanes for free rows and the exchange.
 
         There is at least one block of orbits. Fewer would often do, but have too few functions for the totally
-        symmetric densities that a bright exciton feels most. A search on a small grid takes whole blocks, since there a
-        further iteration costs more than the orbits that it might save.
+        symmetric densities that a bright exciton feels most.
         """
         if kind == self._columns:
             return 2 * math.ceil(size / 2)
         if kind == "exchange" or not self.in_orbits(kind):
             return LANES * math.ceil(size / LANES)
-        if kind == "vc":
-            return math.ceil(size)
-        step = LANES if self._isdf.points is None and self._system.grid.size < SMALL_GRID else 2
-        return max(LANES, step * math.ceil(size / step))
+        return math.ceil(size) if kind == "vc" else max(LANES, 2 * math.ceil(size / 2))
 
 
 def sizes_of(fits: Mapping[str, Fit]) -> Sizes:
