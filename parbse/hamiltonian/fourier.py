@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ CODELET = 16  # FFTW has straight-line SIMD code for every length up to this
 LARGEST_MATRIX = 400
 PLANNING_SECONDS = 0.5
 COLLIDING = 32  # rows whose distance is a multiple of this compete for too few sets of the cache
+_UNSAVED: list[tuple[int, ...]] = []  # the shapes whose plans the cache folder lacks
 
 
 class Factor(NamedTuple):
@@ -103,7 +105,12 @@ class Fourier:
         scratch = as_strided(aligned_zeros(shape, self._dtype), (count, *self._lengths, lanes), (*strides, item))
         axes = range(1 + self._matrix_axes, 1 + len(self._lengths))
         direction = "FFTW_FORWARD" if sign < 0 else "FFTW_BACKWARD"
-        plan = pyfftw.FFTW(scratch, scratch, axes, direction, ("FFTW_MEASURE",), planning_timelimit=PLANNING_SECONDS)
+        planned = partial(pyfftw.FFTW, scratch, scratch, axes, direction, planning_timelimit=PLANNING_SECONDS)
+        try:
+            plan = planned(("FFTW_MEASURE", "FFTW_WISDOM_ONLY"))
+        except RuntimeError:
+            plan = planned(("FFTW_MEASURE",))
+            _UNSAVED.append(shape)
         return self._plans.setdefault((shape, sign), plan)
 
 
@@ -124,10 +131,18 @@ def remembered_plans() -> Iterator[None]:
         yield
         return
     path = folder / f"fftw-{pyfftw.__version__}-{processor()}.wisdom"
-    with suppress(OSError, IndexError):
-        pyfftw.import_wisdom(path.read_bytes().split(b"\0"))
-    known = pyfftw.export_wisdom()
+    _read_wisdom_once(path)
     yield
-    if pyfftw.export_wisdom() != known:
+    if _UNSAVED:
+        _UNSAVED.clear()
+        _read_wisdom(path)  # another job may have added to it
         with suppress(OSError), atomically(path) as (draft,):
             draft.write_bytes(b"\0".join(pyfftw.export_wisdom()))
+
+
+def _read_wisdom(path: Path) -> None:
+    with suppress(OSError, IndexError):
+        pyfftw.import_wisdom(path.read_bytes().split(b"\0"))
+
+
+_read_wisdom_once = cache(_read_wisdom)
