@@ -45,8 +45,12 @@ def differences(old: parbse.Result, new: parbse.Result) -> str:
 
 
 def compared(options: argparse.Namespace, release: Path, name: str, path: Path, ranks: int, rounds: int) -> Rows:
-    """Yield the whole run, and its screening and the rest if it has the RPA. The two programs alternate."""
-    pairs = [[run(options, path, {}, ranks, source) for source in (release, ROOT)] for _ in range(rounds)]
+    """Yield the whole run, and its screening and the rest if it has the RPA. The two programs alternate.
+
+    Each round has another seed, since the number of iterations in the search for points is partly luck.
+    """
+    seeds = [{"isdf.seed": seed} for seed in range(rounds)]
+    pairs = [[run(options, path, seed, ranks, source) for source in (release, ROOT)] for seed in seeds]
     whole, screening = (
         [median(map(part, runs)) for runs in zip(*pairs, strict=True)]
         for part in (lambda each: each[1], lambda each: each[0].summary["seconds"].get("screening", 0))
@@ -66,11 +70,12 @@ def rows(options: argparse.Namespace) -> Rows:
     tiny = write_input(options.output.absolute() / "tiny.toml", {"source": source, "bands": bands})
     for package in (release, ROOT):  # warms the caches
         run(options, tiny, {}, source=package)
-        run(options, DEMO, {"kpoints.grid": [24] * 3, "spectrum.lanczos_steps": 1}, 2, package)
+        if {"input", "demo", "ranks"} & set(options.cases):
+            run(options, DEMO, {"kpoints.grid": [24] * 3, "spectrum.lanczos_steps": 1}, 2, package)
     if "tiny" in options.cases:
         yield from compared(options, release, "tiny", tiny, 1, 7)
     for name in ("rutile", "mos2") if "cells" in options.cases else ():
-        yield from compared(options, release, name, options.data / "abinit" / name / "input.toml", 1, 3)
+        yield from compared(options, release, name, options.data / "abinit" / name / "input.toml", 1, 5)
     if "input" in options.cases:
         yield from compared(options, release, str(options.input), options.input, 2, 1)
     if "demo" in options.cases:
