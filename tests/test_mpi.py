@@ -16,7 +16,11 @@ from parbse.parallel.shared import gathered_on_hosts
 pytestmark = pytest.mark.mpi
 
 SHORT = {"spectrum__lanczos_steps": 6, "excitons__count": 2}  # messages are slow where ranks outnumber cores
-LENGTHS = pytest.mark.parametrize("length", [SHORT, pytest.param({}, marks=pytest.mark.slow)], ids=["short", "whole"])
+# Lanczos amplifies rounding up to its own error, so chains that are compared to 0.1% must be that good.
+WHOLE = {"spectrum__tolerance": 1e-3}
+LENGTHS = pytest.mark.parametrize(
+    "length", [SHORT, pytest.param(WHOLE, marks=pytest.mark.slow)], ids=["short", "whole"]
+)
 
 
 def alone(case, **overrides):
@@ -37,6 +41,7 @@ def alone(case, **overrides):
 )
 def test_the_rank_count_does_not_matter(request, crystal, overrides):
     case = request.getfixturevalue(crystal)
+    overrides = WHOLE | overrides
     together = solve(case, **overrides)
     serial = alone(case, **overrides)
     assert together.summary["points"] == serial.summary["points"]
