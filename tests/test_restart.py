@@ -227,6 +227,7 @@ def test_by_default_lanczos_stops_well_within_the_error_of_the_fit(gaas, tmp_pat
     default = solve(gaas, tmp_path, **settings)
     tight = solve(gaas, tmp_path, **settings, spectrum__tolerance=1e-3)
     assert default.summary["lanczos_steps"] < tight.summary["lanczos_steps"]
+    assert default.input["spectrum"]["tolerance"] == default.summary["spectrum_tolerance"] > 1e-3
     truth = exact(gaas, **settings)
     fit_error, with_lanczos = (
         distance(each.dielectric["xx"].imag, truth.dielectric["xx"].imag) for each in (tight, default)

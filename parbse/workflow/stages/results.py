@@ -180,6 +180,7 @@ def _result(
         "warnings": monitor.warnings,
     }
     sheets = dielectric if coulomb.dimension == 2 and not system.momentum.any() else {}
+    resolved = replace(settings, spectrum=replace(settings.spectrum, tolerance=spectrum.tolerance))
     numbers_n, spins_n = np.transpose(system.window.labels)
     return Result(
         energy=spectrum.energy,
@@ -190,7 +191,7 @@ def _result(
         lattice=system.lattice.vectors,
         kpoints=system.grid.points,
         bands=numbers_n,
-        input=json.loads(json.dumps(settings.as_input(), default=str)),
+        input=json.loads(json.dumps(resolved.as_input(), default=str)),
         summary=summary,
         spins=spins_n if spins_n.any() else None,
     )
