@@ -313,9 +313,12 @@ def ground7_runs(work: Path, target: Path) -> None:
     write_model_potentials(work := work / "ground7")
     silicon = replace(qe.SILICON, cutoff=8, suffix="gth")
     nitrogen = qe.Structure(qe.hexagonal(1.1), 5.6, "N 0 0 0", 16)
+    sheet = replace(BUCKLED, cutoff=12)
     cases = [
         GroundState("gth", silicon, "2 2 2", 16, "input_dft = 'pw'"),
         GroundState("magnet", nitrogen, "2 2 2", 12, "nspin = 2, tot_magnetization = 3"),
+        GroundState("cutoff", sheet, "1 1 1", 10, "assume_isolated = '2D'"),
+        GroundState("dipole", sheet, "1 1 1", 10, SAWTOOTH, DIPOLE_FIELD),
     ]
     pack(with_bands(dict.fromkeys(cases, work), target), target, densities=True)
 

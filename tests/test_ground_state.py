@@ -41,7 +41,7 @@ def with_nscf(data):
     ("folder", "name"),
     [
         *(("ground", name) for name in ("lda", "core", "cutoff", "dipole", "spinors", "magnet", "molecule")),
-        *(("ground7", name) for name in ("gth", "magnet")),
+        *(("ground7", name) for name in ("gth", "magnet", "cutoff", "dipole")),
     ],
 )
 def test_the_bands_at_an_unseen_point_are_those_of_pw(data, folder, name):

@@ -233,7 +233,7 @@ def _run(root: ElementTree.Element) -> Run:
         beyond_projectors=_beyond_projectors(root),
         functional=" ".join(output.findtext("dft/functional", "").split()),
         mesh=as_shape([int(_find(output, "basis_set/fft_grid").attrib[f"nr{i}"]) for i in "123"]),
-        isolation=_word(root, "input/boundary_conditions/assume_isolated"),
+        isolation=_word(root, "*/boundary_conditions/assume_isolated"),  # Quantum ESPRESSO 7 has it in the output alone
         sawtooth=_sawtooth(root),
         chose_bands=root.find("input/bands/nbnd") is not None,
     )
