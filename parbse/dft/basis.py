@@ -79,15 +79,25 @@ class Basis:
         return (self.functions_mag.reshape(-1, len(self.vectors_gx)) @ bras_jg.T).reshape(len(self), -1).T
 
     def solve(self, k: np.ndarray, projections_jm: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lowest energies, and their orbitals as [n, m], in as many functions as `projections_jm` has."""
+        """Return the lowest energies, and their orbitals as [n, m], in as many functions as `projections_jm` has.
+
+        Single precision finds the space of those orbitals in half the time. Solving within that space in double
+        precision then squares the error of the energies, and separates bands that nearly cross.
+        """
         from scipy.linalg import eigh
 
         used = slice(0, projections_jm.shape[1])
         cartesian = k @ self._reciprocal
-        matrix = self.fixed_mm[used, used] + np.tensordot(cartesian, self.momentum_xmm[:, used, used], 1)
-        matrix += projections_jm.conj().T @ (self.hamiltonian.projectors.strength_jj @ projections_jm)
-        energies_n, vectors_mn = eigh(matrix, subset_by_index=(0, count - 1), overwrite_a=True, check_finite=False)
-        return energies_n + cartesian @ cartesian / 2, vectors_mn.T
+        matrix = projections_jm.conj().T @ (self.hamiltonian.projectors.strength_jj @ projections_jm)
+        matrix += self.fixed_mm[used, used]
+        for component, momentum_mm in zip(cartesian, self.momentum_xmm, strict=True):
+            matrix += component * momentum_mm[used, used]
+        rough_mm = np.asfortranarray(matrix, np.complex64)
+        space_mn = eigh(rough_mm, subset_by_index=(0, count - 1), overwrite_a=True, check_finite=False)[1]
+        space_mn = space_mn.astype(complex)
+        bras_nm = space_mn.conj().T
+        energies_n, vectors_nn = eigh(bras_nm @ matrix @ space_mn, bras_nm @ space_mn, check_finite=False)
+        return energies_n + cartesian @ cartesian / 2, (space_mn @ vectors_nn).T
 
     def bands(self, k: np.ndarray, projections_jm: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Solve as `solve` does, and correct the energies to those that the DFT code would find with its cutoff."""
