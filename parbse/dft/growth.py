@@ -7,7 +7,6 @@ compared with one twice as large all over the region.
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -29,6 +28,7 @@ TESTS = 8  # new test points in each round
 ROUNDS = 4
 SWEEP = 48  # points of the last comparison
 STEP = 1.15  # the ratio between successive sizes of the basis
+RELAXATION = 1.3  # the ratio between successive tolerances, where the wanted one cannot be met
 LARGEST = 16  # functions for each band, in the first round
 
 
@@ -134,39 +134,31 @@ def _smallest(
 ) -> Grown:
     """Return the smallest leading part of the basis that gives the `known` energies within the tolerance.
 
-    If no part does, return the smallest whose error is close to the lowest. `projections` keeps those that this rank
-    has computed, by their place in `known`.
+    If no part does, the tolerance is relaxed in steps until one does. `projections` keeps those that this rank has
+    computed, by their place in `known`.
     """
     own = range(comm.rank, len(known), comm.size)
     projections.update({index: basis.projections(known[index][0]) for index in own if index not in projections})
     latest = dict.fromkeys(own, np.inf)
-
-    @cache
-    def deviation(size: int, index: int) -> float:
-        k, values = known[index]
-        energies_n = basis.bands(k, projections[index][:, :size], wanted.stop)[0]
-        return float(np.abs(energies_n[wanted] - values[wanted]).max())
-
-    def error(size: int, limit: float) -> float:
-        """Return the largest deviation, or any that is above the limit. The last worst point usually finds one."""
-        largest = 0.0
-        for index in sorted(own, key=latest.__getitem__, reverse=True):
-            latest[index] = deviation(size, index)
-            if (largest := max(largest, latest[index])) > limit:
-                break
-        return float(max(comm.allgather(largest)))
-
-    def first_within(limit: float) -> Grown | None:
-        size = next((size for size in sizes if error(size, limit) <= limit), None)
-        return None if size is None else Grown(basis.leading(size), error(size, limit))
-
     sizes = [min(least, len(basis))]
     while sizes[-1] < len(basis):
         sizes.append(min(int(STEP * sizes[-1]) + 1, len(basis)))
-    if (grown := first_within(tolerance)) is None:
-        lowest = np.inf
-        for size in reversed(sizes):
-            lowest = min(lowest, error(size, lowest))
-        grown = first_within(1.2 * lowest)
-    assert grown is not None
-    return grown
+    deviations: dict[int, dict[int, float]] = {size: {} for size in sizes}
+
+    def error(size: int, limit: float) -> float:
+        """Return the largest deviation, or any that is above the limit. The last worst point usually finds one."""
+        found = deviations[size]
+        for index in sorted(set(own) - set(found), key=latest.__getitem__, reverse=True):
+            if max(found.values(), default=0.0) > limit:
+                break
+            k, values = known[index]
+            energies_n = basis.bands(k, projections[index][:, :size], wanted.stop)[0]
+            found[index] = latest[index] = float(np.abs(energies_n[wanted] - values[wanted]).max())
+        return max(comm.allgather(max(found.values(), default=0.0)))
+
+    limit = tolerance
+    while True:
+        for size in sizes:
+            if (largest := error(size, limit)) <= limit:
+                return Grown(basis.leading(size), largest)
+        limit *= RELAXATION
