@@ -164,3 +164,13 @@ def test_a_shift_across_the_vacuum_gets_a_warning(data, name, shift, remedy):
 def test_a_shift_across_the_vacuum_is_named_where_it_cannot_be_computed(data):
     with pytest.raises(InputError, match=r"across the vacuum.*shift = \[0.5, 0.5, 0\]"):
         system_of(fault(data, "finer sheet"), kpoints__grid=[6, 6, 1], kpoints__shift=[0.5, 0.5, 0.5])
+
+
+def test_a_molecules_interaction_on_many_vectors_is_that_on_few():
+    """Many vectors share their factors along each axis, and few are summed one by one."""
+    lattice = Lattice(np.array([[9.0, 0.5, 0], [1, 10, 0.7], [-2, 0.3, 11]]))
+    coulomb = Coulomb(lattice, np.zeros((0, 3), int))
+    vectors_gx = lattice.sphere(3.0)
+    few_g = np.random.default_rng(0).choice(len(vectors_gx), 30, replace=False)
+    nudged_gx = vectors_gx[few_g] + 1e-9 * np.random.default_rng(1).standard_normal((30, 3))
+    assert coulomb(vectors_gx)[few_g] == pytest.approx(coulomb(nudged_gx), rel=1e-5, abs=1e-7)

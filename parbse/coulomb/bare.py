@@ -4,6 +4,7 @@ The cutoff is the Wigner-Seitz cell of the lattice across the vacuum (Ismail-Bei
 Green's theorem v(Q) Q² is 4π less the flux through that cell's walls, weighted with cos(Q·r). So v is never negative.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from parbse.parallel.partition import chunks
 # Both are indexed by the number of periodic directions.
 TRUNCATIONS = ("box", "wire", "slab", "none")
 MATERIALS = ("molecule", "chain", "sheet", "bulk crystal")
+SPARSEST = 20  # entries of a table for each one that is wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,8 @@ class Coulomb:
         from scipy.special import k1
 
         points_px, share_p = self._wall_rule(np.linalg.norm(q_gx - q_gx @ self.projector, axis=1).max(initial=0))
+        if not self.dimension and (flux_g := self._tabulated_flux(q_gx, points_px, share_p)) is not None:
+            return np.maximum(share_p.sum() - flux_g, 0)
         result_g = np.empty(len(q_gx))
         radius_p = np.linalg.norm(points_px, axis=1)
         for part in chunks(len(q_gx), 1 + 2**20 // len(share_p)):
@@ -116,6 +120,20 @@ class Coulomb:
                 flux_gp *= argument_gp * k1(argument_gp)
             result_g[part] = (1 - flux_gp) @ share_p
         return np.maximum(result_g, 0)
+
+    def _tabulated_flux(self, q_gx: np.ndarray, points_px: np.ndarray, share_p: np.ndarray) -> np.ndarray | None:
+        """Return a molecule's Σ share cos(Q·r), or None unless the Q fill much of a block of the reciprocal lattice.
+
+        There exp(iQ·r) is a product of one factor for each axis, and a matrix product replaces the many cosines.
+        """
+        reduced_xg = (self.lattice.vectors @ q_gx.T / (2 * np.pi)).round(12)
+        values, places = zip(*(np.unique(each, return_inverse=True) for each in reduced_xg), strict=True)
+        if not 0 < math.prod(map(len, values)) <= SPARSEST * len(q_gx):
+            return None
+        angle_xp = self.lattice.reciprocal @ points_px.T
+        x, y, z = (np.exp(1j * np.outer(each, angle_p)) for each, angle_p in zip(values, angle_xp, strict=True))
+        weighted = (share_p * z).conj().view(float)  # so that a real product gives the real part
+        return np.array([(factor_p * y).view(float) @ weighted.T for factor_p in x])[*places]
 
     def _wall_rule(self, wavenumber: float) -> tuple[np.ndarray, np.ndarray]:
         """Return Gauss points on the walls that resolve this wavenumber, and each one's share of the full angle."""
