@@ -12,7 +12,7 @@ from parbse.system.distributed import DistributedSystem
 from parbse.system.system import System
 
 
-def dense_kernels(system: System) -> tuple[np.ndarray, np.ndarray]:
+def dense_kernels(system: System, coupling: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """Return the matrices f V_A - W_A without the head and f V_B - W_B, as far as the system has these terms.
 
     With M(nk, n'k'; Q) the cell mean of ψ_nk conj(ψ_n'k') exp(-iQ·r), and sums over Q = q + G:
@@ -21,14 +21,14 @@ def dense_kernels(system: System) -> tuple[np.ndarray, np.ndarray]:
         Ω N_k W_A = Σ conj(M(ck, c'k'; Q)) W(Q, Q') M(vk, v'k'; Q')
 
     V_B has M(v'k', c'k'; G) on the right. W_B has M(ck, v'k'; Q) and M(vk, c'k'; Q').
-    At a finite momentum, the holes are at k less that, and V has it added to G.
+    Without `coupling`, W_B is left out. At a finite momentum, the holes are at k less that, and V has it added to G.
     """
     psi_knar = np.array([system.on_mesh(k) for k in range(system.grid.size)])
     a, b = np.zeros((2, system.dimension, system.dimension), complex)
     if system.exchange:
         _add_exchange(system, psi_knar, a, b)
     if system.direct:
-        _add_direct(system, psi_knar, a.reshape(system.shape * 2), b.reshape(system.shape * 2))
+        _add_direct(system, psi_knar, a.reshape(system.shape * 2), b.reshape(system.shape * 2) if coupling else None)
     return a / system.volume, b / system.volume
 
 
@@ -58,7 +58,7 @@ def _add_exchange(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.nda
     b += system.filling * (forward.conj() * coulomb_g) @ backward.T
 
 
-def _add_direct(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+def _add_direct(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarray | None) -> None:
     v = system.window.v
     c = system.window.c
     grid = system.grid
@@ -79,14 +79,15 @@ def _add_direct(system: System, psi_knar: np.ndarray, a: np.ndarray, b: np.ndarr
         for k, other in enumerate(grid.index(grid.points - q)):
             if other < 0:  # outside a patch
                 continue
-            m = overlaps(psi_knar[k], psi_knar[other])
-            w_a = np.tensordot(m[c, c].conj() @ w_gg, m[v, v], (2, 2)).transpose(2, 0, 3, 1)
-            w_b = np.tensordot(m[c, v].conj() @ w_gg, m[v, c], (2, 2)).transpose(2, 0, 1, 3)
-            a[k, :, :, other] -= w_a
-            b[k, :, :, other] -= w_b
+            left, right = psi_knar[k], psi_knar[other]
+            w_a = np.tensordot(overlaps(left[c], right[c]).conj() @ w_gg, overlaps(left[v], right[v]), (2, 2))
+            a[k, :, :, other] -= w_a.transpose(2, 0, 3, 1)
             # The term's time reverse gives the blocks across the diagonal.
-            a[other, :, :, k] -= w_a.transpose(2, 3, 0, 1).conj()
-            b[other, :, :, k] -= w_b.transpose(2, 3, 0, 1)
+            a[other, :, :, k] -= w_a.transpose(3, 1, 2, 0).conj()
+            if b is not None:
+                w_b = np.tensordot(overlaps(left[c], right[v]).conj() @ w_gg, overlaps(left[v], right[c]), (2, 2))
+                b[k, :, :, other] -= w_b.transpose(2, 0, 1, 3)
+                b[other, :, :, k] -= w_b.transpose(1, 3, 2, 0)
 
 
 class DenseKernels:
@@ -99,7 +100,7 @@ class DenseKernels:
     def move_to(self, system: DistributedSystem) -> None:
         """Build the matrices of the same system at another momentum."""
         self._system = system
-        self._matrices = dense_kernels(system) if self._comm.is_root else None
+        self._matrices = dense_kernels(system, system.coupling) if self._comm.is_root else None
 
     def tile_product(self, space: Space, coupling: bool, x: np.ndarray) -> np.ndarray:
         """Return the product on this rank's slab if its tile holds the matrices, and zeros otherwise."""
