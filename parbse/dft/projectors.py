@@ -13,6 +13,7 @@ STEP = 0.02  # 1/bohr between the values of a form factor
 MARGIN = 2.0  # 1/bohr by which the tables extend beyond the orbitals' plane waves
 NUDGE = 1e-4  # 1/bohr, of the central difference in k
 HIGHEST_L = 3
+BESSEL_STEP = 5e-4  # between the tabulated values of j_l, which leaves a relative error of 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,10 @@ class Species:
         cls, r: np.ndarray, dr: np.ndarray, degree_p: np.ndarray, r_beta_pr: np.ndarray, d_pp: np.ndarray, g_max: float
     ) -> "Species":
         """Transform r β(r) from a radial mesh with spacings dr, for orbitals with |k + G| up to `g_max`."""
-        from scipy.special import spherical_jn
-
-        k = np.maximum(np.arange(0, g_max + MARGIN, STEP), 1e-6)[:, None]
+        k = np.arange(0, g_max + MARGIN, STEP)[:, None]
         form_pq = np.empty((len(degree_p), len(k)))
         for degree in np.unique(degree_p):
-            bessel_qr = spherical_jn(degree, k * r) / k**degree * r * dr * simpson_weights(len(r))
+            bessel_qr = _reduced_bessel(degree, k * r) * r ** (degree + 1) * dr * simpson_weights(len(r))
             form_pq[degree_p == degree] = r_beta_pr[degree_p == degree] @ bessel_qr.T
         return cls(degree_p, d_pp, form_pq)
 
@@ -181,3 +180,11 @@ def solid_harmonics(degree: int, k_gx: np.ndarray) -> np.ndarray:
             (1 / 4, z * (3 * ring - 10 * z * z)),
         ]
     return np.array([np.sqrt(factor * (2 * degree + 1) / (4 * np.pi)) * values for factor, values in terms])
+
+
+def _reduced_bessel(degree: int, x: np.ndarray) -> np.ndarray:
+    """Return j_l(x) / x^l, from a table, since the radial transforms need it at a million points."""
+    from scipy.special import spherical_jn
+
+    nodes = BESSEL_STEP * (np.arange(x.max() / BESSEL_STEP + 2) + 0.01)
+    return np.interp(x, nodes, spherical_jn(degree, nodes) / nodes**degree)
