@@ -26,7 +26,6 @@ class Mesh:
         self.points = cells(shape) / shape  # reduced
         self.size = len(self.points)
         self._lengths = np.array(shape)
-        self._strides = np.array([shape[1] * shape[2], shape[2], 1])
         self._ticks = [2j * np.pi * np.arange(length) / length for length in shape]
         self._plans: dict[tuple[int, str], pyfftw.FFTW] = {}
 
@@ -66,7 +65,7 @@ class Mesh:
 
     def index(self, vectors: np.ndarray) -> np.ndarray:
         """Return where integer vectors G lie in a flattened transform."""
-        return (vectors % self._lengths) @ self._strides
+        return np.ravel_multi_index((vectors[..., 0], vectors[..., 1], vectors[..., 2]), self.shape, mode="wrap")
 
     def wave(self, k: np.ndarray) -> np.ndarray:
         """Return exp(ik·r) on the mesh."""

@@ -77,7 +77,7 @@ class Symmetry:
 
 def symmetrise(tensor: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     """Return Cartesian 3x3 tensors averaged over a group of Cartesian rotations."""
-    return np.einsum("sab,...bc,sdc->...ad", rotations, tensor, rotations) / len(rotations)
+    return np.tensordot(tensor, np.tensordot(rotations, rotations, (0, 0)), ((-2, -1), (1, 3))) / len(rotations)
 
 
 def axis_signs(rotations: np.ndarray, direction: np.ndarray) -> np.ndarray:

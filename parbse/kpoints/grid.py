@@ -94,7 +94,7 @@ class KGrid:
         """Return the index of the grid point that equals each k up to a reciprocal lattice vector, or -1."""
         steps = k * self.shape - self.shift
         nearest = np.rint(steps).astype(int)
-        index = np.ravel_multi_index(tuple(np.moveaxis(nearest, -1, 0)), self.shape, mode="wrap")
+        index = np.ravel_multi_index((nearest[..., 0], nearest[..., 1], nearest[..., 2]), self.shape, mode="wrap")
         close = np.abs(steps - nearest) < ON_GRID
         return np.where(close[..., 0] & close[..., 1] & close[..., 2], index, -1)  # far quicker than `all`
 

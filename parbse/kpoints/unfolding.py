@@ -54,15 +54,15 @@ def filled_grid(symmetry: Symmetry, kpoints: np.ndarray) -> KGrid | None:
 
 def preserving(symmetry: Symmetry, grid: KGrid, values_kn: np.ndarray | None = None) -> Symmetry:
     """Return the operations that, with or without time reversal, keep the grid and the values on it."""
+    signed_tsxx = np.array([symmetry.reciprocal, -symmetry.reciprocal])
+    kept_ts = grid.kept_by(signed_tsxx)
 
-    def preserves(rotation: np.ndarray) -> bool:
-        if not grid.kept_by(rotation):
-            return False
-        if values_kn is None:
-            return True
-        return np.allclose(values_kn[grid.index(grid.points @ rotation.T)], values_kn, rtol=0, atol=1e-5)
+    def preserves(t: int, s: int) -> bool:
+        if values_kn is None or not kept_ts[t, s]:
+            return bool(kept_ts[t, s])
+        return np.allclose(values_kn[grid.index(grid.points @ signed_tsxx[t, s].T)], values_kn, rtol=0, atol=1e-5)
 
-    return symmetry.select([i for i, r in enumerate(symmetry.reciprocal) if preserves(r) or preserves(-r)])
+    return symmetry.select([s for s in range(kept_ts.shape[1]) if preserves(0, s) or preserves(1, s)])
 
 
 def irreducible(symmetry: Symmetry, grid: KGrid) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Numbers as Fortran programs print them."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,4 +11,6 @@ _ODD_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}\b(?!\.)))")
 
 def parse_numbers(text: str) -> np.ndarray:
     """Return the numbers in a text, which blanks or commas separate. Raise ValueError if it holds anything else."""
+    with suppress(ValueError):  # the usual case, which is far quicker without the search
+        return np.array(text.split(), float)
     return np.array(_ODD_EXPONENT.sub("e", text).replace(",", " ").split(), float)
