@@ -8,8 +8,11 @@ import pytest
 
 @pytest.fixture(scope="session")
 def data(tmp_path_factory):
+    """The decompressed tests/data, which scripts/test provides once for all its ranks and workers."""
     from support.references import unpack
 
+    if os.environ.get("PARBSE_UNPACKED"):
+        return Path(os.environ["PARBSE_UNPACKED"])
     return unpack(tmp_path_factory.mktemp("data"))
 
 
