@@ -150,6 +150,17 @@ def test_a_search_on_a_subgrid_serves_the_whole_grid(data, monkeypatch, momentum
     assert errors(solve(case), exact(case))[0] < 5
 
 
+def test_a_search_on_a_coarser_patch_serves_the_whole_patch(data, monkeypatch):
+    monkeypatch.setattr("parbse.accuracy.subgrid.FEWEST_IN_A_PATCH", 10)
+    case = fault(data, "finer sheet") | {"kpoints": {"patch": {"centre": [0.333, 0.333, 0], "radius": "0.36 1/bohr"}}}
+    system = system_of(case)
+    coarser = subgrid(system)
+    assert coarser.shape == (6, 6, 1)
+    assert np.all(system.grid.index(coarser.points) >= 0)
+    result = solve(case)
+    assert errors(result, exact(case))[0] < min(5, 2000 * result.summary["error_estimate_eV"])
+
+
 def test_given_points_get_an_error_bar_too(gaas):
     result = solve(gaas, isdf__points={"vv": 16, "cc": 20, "vc": 16})
     error = errors(result, exact(gaas))[0] / 1000

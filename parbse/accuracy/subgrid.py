@@ -11,11 +11,13 @@ import numpy as np
 
 from parbse.crystal.lattice import as_shape
 from parbse.kpoints.grid import KGrid, tidy_shift
+from parbse.kpoints.patch import Patch
 from parbse.parallel.communicator import Communicator
 from parbse.states.orbitals import Orbitals
 from parbse.system.distributed import DistributedSystem
 
 FEWEST_KPOINTS = 300
+FEWEST_IN_A_PATCH = 100  # its points all lie where the exciton is
 
 
 def on_subgrid(system: DistributedSystem, comm: Communicator) -> DistributedSystem:
@@ -46,17 +48,18 @@ def on_subgrid(system: DistributedSystem, comm: Communicator) -> DistributedSyst
 
 
 def subgrid(system: DistributedSystem) -> KGrid | None:
-    """Return the smallest grid of every n-th point that keeps the symmetry in use, or None."""
+    """Return the smallest grid or patch of every n-th point that keeps the symmetry in use, or None."""
     grid = system.grid
     lengths = np.array(system.grid.shape)
-    if grid.whole is not grid:
-        return None
+    fewest = FEWEST_IN_A_PATCH if isinstance(grid, Patch) else FEWEST_KPOINTS
     for stride in range(int(np.gcd.reduce(lengths[lengths > 1], initial=0)), 1, -1):
         strides = np.where(lengths > 1, stride, 1)
-        if np.any(lengths % strides) or np.prod(lengths // strides) < FEWEST_KPOINTS:
+        if np.any(lengths % strides) or grid.size / np.prod(strides) < fewest:
             continue
         for start in itertools.product(*({0, length // 2} for length in strides.tolist())):
             part = KGrid(as_shape(lengths // strides), tuple(tidy_shift(np.add(grid.shift, start) / strides)))
+            if isinstance(grid, Patch):
+                part = Patch.around(part, system.lattice, grid.centres_vx, grid.radius)
             if np.all(part.index(part.points @ system.used_symmetry.reciprocal.mT) >= 0) and (
                 part.reversible or not system.orbitals.real
             ):

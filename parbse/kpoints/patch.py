@@ -58,7 +58,11 @@ class Patch(Subgrid):
     @classmethod
     def of(cls, whole: KGrid, lattice: Lattice, symmetry: Symmetry, centre: np.ndarray, radius: float) -> "Patch":
         """Return the points of `whole` within `radius` of the centre or of one of its images."""
-        centres_vx = _images(lattice, symmetry, centre, radius)
+        return cls.around(whole, lattice, _images(lattice, symmetry, centre, radius), radius)
+
+    @classmethod
+    def around(cls, whole: KGrid, lattice: Lattice, centres_vx: np.ndarray, radius: float) -> "Patch":
+        """Return the points of `whole` within `radius` of any of the centres."""
         steps_x = radius * np.linalg.norm(lattice.vectors, axis=1) / (2 * np.pi) * whole.shape  # in one radius
         extent_x = np.where(np.greater(whole.shape, 1), np.minimum(np.ceil(steps_x) + 1, whole.shape), 0)
         count = len(centres_vx) * np.prod(2 * extent_x + 1)
