@@ -34,7 +34,7 @@ class Slots:
     @classmethod
     def of(cls, whole: KGrid, extent_x: np.ndarray, valleys: int) -> "Slots | None":
         """Lay out valleys of this extent, or return None if the whole grid is no larger. Refuse what cannot fit."""
-        padded_x = np.array([pyfftw.next_fast_len(2 * int(extent) + 1) for extent in extent_x])
+        padded_x = np.array([_fast_length(2 * int(extent) + 1) for extent in extent_x])
         mark_v = _golomb_ruler(valleys)
         length_x = np.minimum(padded_x, whole.shape)
         axis = int(np.argmin(padded_x / length_x))
@@ -101,6 +101,12 @@ class Box:
         cells_kx = np.column_stack(np.unravel_index(self.place_k, self.grid.shape))
         sum_k = _flat(cells_kx + cells_kx[opposite_k], self.grid)
         return int(sum_k[0]) if np.all(opposite_k >= 0) and np.all(sum_k == sum_k[0]) else None
+
+
+def _fast_length(least: int) -> int:
+    """Return the next length that is quick to transform. FFTW would also take multiples of 49, which cost double."""
+    length = pyfftw.next_fast_len(least)
+    return _fast_length(length + 1) if length % 49 == 0 else int(length)
 
 
 def _occurring_differences(grid: KGrid, place_k: np.ndarray) -> np.ndarray:
