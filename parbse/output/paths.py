@@ -17,14 +17,6 @@ DISTANCE = "distance_per_Angstrom"
 TEXTS = ("label", "spin")  # the columns that are not numbers
 
 
-def write_columns(path: Path, columns: Columns) -> None:
-    rows = zip(*columns.values(), strict=True)
-    with open(path, "w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([cell if isinstance(cell, str) else f"{cell:.9g}" for cell in row] for row in rows)
-
-
 def read_columns(path: Path, needed: Iterable[str], command: str) -> Columns:
     """Return the columns of a table that `parbse command` wrote."""
     try:

@@ -1,5 +1,6 @@
 """The results as text."""
 
+import csv
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,10 +9,18 @@ from typing import Any
 import numpy as np
 
 from parbse.output.optics import optical_constants
-from parbse.output.paths import write_columns
 from parbse.output.polarisation import LONGITUDINAL, OFF_DIAGONAL
 from parbse.output.result import Excitons, Result
 from parbse.parallel.monitor import duration
+
+
+def write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
+    """Write a table as CSV, with its numbers to nine digits."""
+    rows = zip(*columns.values(), strict=True)
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows([cell if isinstance(cell, str) else f"{cell:.9g}" for cell in row] for row in rows)
 
 
 def write_spectrum(path: Path, result: Result) -> None:

@@ -21,7 +21,8 @@ from parbse.observables.excitons import FoundExcitons, solve_excitons
 from parbse.output import dispersion as files
 from parbse.output import report
 from parbse.output.drawing import draw
-from parbse.output.paths import Columns, write_columns
+from parbse.output.paths import Columns
+from parbse.output.tables import write_columns
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.files import atomically
 from parbse.parallel.partition import chunks

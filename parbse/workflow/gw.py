@@ -13,8 +13,8 @@ from parbse.kpoints.path import Stop, even_stops
 from parbse.kpoints.wedge import into_wedge
 from parbse.output import gw_bands, report
 from parbse.output.drawing import draw
-from parbse.output.paths import write_columns
 from parbse.output.quasiparticles import GwResult
+from parbse.output.tables import write_columns
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.files import atomically
 from parbse.quasiparticles.interpolation import corrections_at

@@ -8,8 +8,8 @@ import numpy as np
 from parbse.errors import InputError
 from parbse.input.settings import Gw
 from parbse.kpoints.grid import KGrid
-from parbse.output.paths import write_columns
 from parbse.output.quasiparticles import SUMMARY, TABLE, GwResult, total_error
+from parbse.output.tables import write_columns
 from parbse.parallel.communicator import Communicator
 from parbse.parallel.files import atomically
 from parbse.parallel.monitor import duration
