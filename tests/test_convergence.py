@@ -74,11 +74,13 @@ def test_parts_of_a_stored_grid_are_taken_until_the_tolerance_is_met(data, tmp_p
     case = fault(data, "finer sheet") | {
         "isdf": {"points": {"vv": 16, "cc": 16, "vc": 16}},
         "spectrum": {"broadening": 1},
+        "environment": {"below": 2.1},
     }
     path = write_input(tmp_path / "sheet.toml", case)
     finished = command("converge", path, "--tolerance", "1 eV", "--spectrum-tolerance", "20%", cwd=tmp_path)
     assert "converged on 12x12x1" in finished.stdout, finished.stdout
     assert "blurs the limit" not in finished.stdout
+    assert "on the last grid, the media change" in finished.stdout
     summary = json.loads((tmp_path / "sheet.out" / "convergence.json").read_text())
     assert [row["grid"] for row in summary["grids"]] == ["3x3x1", "6x6x1", "12x12x1"]
     assert summary["converged"]
@@ -93,11 +95,13 @@ def test_parts_of_a_stored_grid_are_taken_until_the_tolerance_is_met(data, tmp_p
 @pytest.mark.both_cores
 def test_interpolated_grids_share_the_screening_and_resume(data, tmp_path):
     case = qe_case(data, "plain") | {"kpoints": {"tolerance": 0.05}, "isdf": {"points": {"vv": 8, "cc": 8, "vc": 8}}}
+    case |= {"phonons": {"static_dielectric_constant": 60, "frequency": "60 meV"}}
     path = write_input(tmp_path / "si.toml", case | {"excitons": {"count": 1, "residual": 1e-4}})
     output = tmp_path / "si.out"
     first = command("converge", path, "--largest", 6, ranks=2, cwd=tmp_path)
     assert "NOT CONVERGED on 6x6x6" in first.stdout, first.stderr
     assert "set isdf.tolerance = 0.005 or less" in first.stdout
+    assert any(line.startswith("on the last grid") and "phonons" in line for line in first.stdout.splitlines())
     assert first.stdout.count("of them from screening.h5") == 2  # a trial has made it
     before = parbse.load(output / "6x6x6")
     shutil.rmtree(output / "6x6x6")
