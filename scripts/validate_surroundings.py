@@ -106,7 +106,7 @@ def cells(options: argparse.Namespace) -> Any:
             save = ground_state(options, f"hBN_{ratio}_{height}", structure, "6 6 1 0 0 0")
             tables = of_sheet([24, 24, 1], 7.1, 1)
             tables["bands"] |= {"valence": 1, "conduction": 1}
-            tables["screening"] |= {"kpoints": [12, 12, 1]}  # the error of 6x6 depends on the cell's height
+            tables["screening"] = {"kpoints": [12, 12, 1]}  # the error of 6x6 depends on the cell's height
             for name, result in runs(options, save, tables, {name: MEDIA[name] for name in list(MEDIA)[:3]}):
                 changes = [f"{1000 * each:.1f}" for each in (result.summary["environment"] or {}).values()] or [""] * 2
                 yield f"{ratio * qe.HBN.scale:.0f}", height, name, *changes, f"{result.excitons.energy[0]:.4f}"
