@@ -1,1 +1,1 @@
-"""The bare Coulomb interaction v, its cutoffs, and the integral of its divergence at q = 0."""
+"""The bare Coulomb interaction v, its cutoffs, the media around a sheet, and the integral of its divergence."""

@@ -1,1 +1,1 @@
-"""The Kohn-Sham Hamiltonian H(k), and the bands that are interpolated from it in Shirley's basis."""
+"""The Kohn-Sham Hamiltonian H(k), its bands, and those that are interpolated in Shirley's basis."""

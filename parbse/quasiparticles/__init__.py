@@ -1,1 +1,1 @@
-"""Quasiparticle energies: tables of GW corrections, the scissor and the stretches."""
+"""Quasiparticle energies: the G0W0 self-energy, tables of corrections, the scissor and the stretches."""

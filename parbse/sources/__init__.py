@@ -1,1 +1,1 @@
-"""Outside formats, each turned into a `crystal.problem.Problem`. Only this folder knows a file format."""
+"""Outside formats, each turned into a `Problem`. Only this folder knows a file format."""
