@@ -1,4 +1,4 @@
-"""The second stage: the Kohn-Sham bands on the k-grid of the BSE, stored or interpolated."""
+"""The Kohn-Sham bands on the k-grid of the BSE, stored or interpolated."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""The sixth stage: the interpolation points and Θ, with the error that they leave."""
+"""The interpolation points and Θ, with the error that they leave."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

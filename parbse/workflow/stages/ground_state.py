@@ -1,4 +1,4 @@
-"""The first stage: open the source, fill in every default, and refuse all that can be refused without work."""
+"""Open the source, fill in every default, and refuse all that can be refused without work."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The fourth stage: the quasiparticle energies of the window, from a table, a scissor and stretches."""
+"""The quasiparticle energies of the window, from a table, a scissor and stretches."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple

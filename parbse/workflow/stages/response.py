@@ -1,4 +1,4 @@
-"""The third stage: the table of ε⁻¹, from a file or from the RPA. The RPA's is stored, also while it is unfinished."""
+"""The table of ε⁻¹, from a file or from the RPA. The RPA's is stored, also while it is unfinished."""
 
 from dataclasses import replace
 from functools import partial

@@ -1,4 +1,4 @@
-"""The last stage: the result, its summary and its warnings, all derived from the state."""
+"""The result, its summary and its warnings, all derived from the state."""
 
 import json
 import statistics

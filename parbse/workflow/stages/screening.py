@@ -1,4 +1,4 @@
-"""The fifth stage: V and W on the q-grid of the BSE, from the response or from a model."""
+"""V and W on the q-grid of the BSE, from the response or from a model."""
 
 from dataclasses import replace
 
