@@ -156,7 +156,7 @@ class PointSearch:
         for kind in sorted(fits, key="exchange".__eq__):
             changed = left if kind == "exchange" else self._measure(fits | {kind: others[kind]})
             left = [rest - new + old for rest, new, old in zip(left, changed, now, strict=True)]
-            if len(fits[kind].wedge_m) == sizes[kind]:  # else the products are spanned
+            if len(fits[kind].wedge_m) == sizes[kind]:  # a fit with fewer points spans all products already
                 moves[kind] = self._distance(now, changed)
         more = self._fits.scaled(sizes, float(np.clip((error / self._tolerance) ** (1 / FALL), *STEPS)))
         # A spare point costs the solvers more than a further iteration does, if that is on a far coarser grid.

@@ -1,4 +1,4 @@
-"""How large the fits are: a number of free points for each kind, or with symmetry of orbits."""
+"""How large the fits are: for each kind a number of free points or, with symmetry, a number of orbits of points."""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from parbse.units import HARTREE
 
 Sizes = dict[str, int]
 
-FIRST_GUESS = 12  # tolerances; the fit's own error measure overstates the error of energies about this much
+FIRST_GUESS = 12  # times isdf.tolerance; the fit's own error measure overstates that of energies about this much
 EXCHANGE_MARGIN = 2  # free exchange points cost little in a product, so they are not spared
 ORBIT_POWER = 0.7  # an orbit does the work of as many free points as this power of its size
 MOST_EQUIVALENT_RANK = 9  # of one orbit

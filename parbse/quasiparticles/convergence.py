@@ -46,7 +46,7 @@ class Converged:
 
 
 class Convergence:
-    """`depth_b` has the finest grid of each basis so far. All ranks call the methods together."""
+    """`_depth_b` has the index of each basis's finest grid so far. All ranks call the methods together."""
 
     def __init__(self, self_energy: SelfEnergy, source: Source) -> None:
         self._self_energy = self_energy

@@ -31,7 +31,7 @@ class Forms(NamedTuple):
 
     best: np.ndarray
     rougher: np.ndarray  # by a continuation of lower order
-    smooth: np.ndarray  # with the static W for that at a real frequency, so that it has no poles
+    smooth: np.ndarray  # with the static W in place of W at a real frequency, so that it has no poles
 
 
 class Integration(ABC):

@@ -186,7 +186,7 @@ class _CoarseCorrections:
         point, vectors_gx, coefficients_nag = self._orbitals(int(self._nearest_k[node]))
         position_g = locate(fine[1], vectors_gx + np.rint(point - self._crystal.grid.snap(corner)).astype(int))
         weights_nn = np.abs(overlaps(fine[2] * (position_g >= 0), coefficients_nag[..., position_g])) ** 2
-        # Summed over each coarse level before the power, so that no choice of basis shows.
+        # Summed over each coarse level before the power, so that the choice of its states does not matter.
         energies_n = self._crystal.states.energies_kn[
             self._crystal.unfolding.parent[self._nearest_k[node]], self._bands
         ]

@@ -31,6 +31,7 @@ def background(
     """Return the real addition to ε as [a, b, z], with the transitions raised by `shift`. Energies are in Ha.
 
     `static_xx` is the polarisability of more bands than the crystal has. What those add is taken to be constant.
+    It is left out if only a sample of the k-points is read.
     """
     z = z.real + 1j * np.maximum(z.imag, SMOOTHING)
     sum_xxz = np.zeros((3, 3, len(z)))

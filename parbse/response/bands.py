@@ -20,7 +20,7 @@ MESH_VALUES = 2**20  # that are transformed at once
 def band_shares(states: States, parent: int, bands: int) -> np.ndarray:
     """Return the weights of the empty ones among the lowest `bands` of a stored point.
 
-    A cut level counts whole, at a lower weight, so that no basis shows.
+    If `bands` cuts a degenerate level, all its states share the weight, so that their choice does not matter.
     """
     energies_c = states.energies_kn[parent, states.occupied : states.trusted]
     count = bands - states.occupied

@@ -33,7 +33,7 @@ class Progress:
 
 
 def rpa_table(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[], None]) -> DielectricTable:
-    """Complete `done` on every rank."""
+    """Compute the q-points that `done` lacks, add them to it on every rank, and return the whole table."""
     remedy = "Lower screening.cutoff, which is in eV unless it has a unit, or use a coarser screening.grid."
     if plan.tolerance is not None and not done.matrices:
         more = ' screening.method = "sum" is slower, and needs less.'

@@ -1,6 +1,6 @@
-"""The response of independent electrons. With time reversal, and summed over both spins,
+"""The response of independent electrons. With time reversal, and f electrons in each band (2 without spin, else 1),
 
-    χ₀(q; G, G') = -2/(Ω N_k) Σ_kvc ρ(G) conj ρ(G') / (e_ck - e_v,k-q),     ρ(G) = Σ_g c_ck(g + G) conj c_v,k-q(g)
+    χ₀(q; G, G') = -2f/(Ω N_k) Σ_kvc ρ(G) conj ρ(G') / (e_ck - e_v,k-q),     ρ(G) = Σ_g c_ck(g + G) conj c_v,k-q(g)
 
 For one k, the empty orbitals shifted by every G form a matrix, and one product with the occupied orbitals of many q
 gives all ρ. At q = 0, ρ(0) = q·d with d = <v|velocity|c> / (e_c - e_v), and d's three components are kept beside ρ.

@@ -25,7 +25,7 @@ CHUNK_BYTES = 2**27
 
 
 class Columns:
-    """Computes columns for the vectors `q_px`, of which each rank owns so many in a row as `owned_r` says."""
+    """Computes columns for the vectors `q_px`. Each rank in turn owns the next `owned_r[rank]` of them."""
 
     def __init__(
         self,

@@ -17,7 +17,7 @@ from parbse.response.imaginary_time import Quadrature
 
 
 class GreenConvolution:
-    """Convolves blocks of so many rows r and columns μ, in buffers that it keeps."""
+    """Convolves one block of rows r and columns μ at a time, in buffers that it keeps."""
 
     def __init__(self, grid: KGrid, channels: list[SummedBands], quadrature: Quadrature) -> None:
         self._grid = grid

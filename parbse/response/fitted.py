@@ -27,7 +27,7 @@ FEWEST_VECTORS = 40  # a smaller table still needs the points of this many G-vec
 VACUUM = 0.03  # of the mean density; no points are planned for where it is lower
 LEADING = 2 / 3  # the share of the points with which all are compared
 POWER = 3  # of the points, by which the error falls at least
-GROWTH = (1.25, 2.0)
+GROWTH = (1.25, 2.0)  # the bounds of the factor by which the points grow in one iteration
 QUADRATURE_SHARE = 0.2  # of the tolerance
 
 
@@ -101,7 +101,7 @@ class _Fitting:
         return self._ends[-1]
 
     def grow(self, points: int) -> tuple[float, float]:
-        """Raise the points to at least so many. Return the error that more would lower, and that which they leave."""
+        """Raise the points to at least so many. Return the error that more would lower, and that which would stay."""
         chosen = self._chooser.take(points - self.points, fewest=4 - len(self._ends))
         for orbit in chosen:
             self._ends.append(self.points + len(self._orbits.members(orbit)[0]))

@@ -12,7 +12,7 @@ import numpy as np
 
 SAMPLES = 200  # transition energies on which the sum is fitted
 MOST_TIMES = 24
-PENALTY = 3e-5
+PENALTY = 3e-5  # on large weights
 STEPS = 30  # of the fit of the times
 
 
@@ -44,7 +44,7 @@ def _weights(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the least-squares weights for these times, the residual, and the fitted functions Δτ exp(-Δτ).
 
-    The last rows of both hold a penalty on large weights, whose terms would cancel and lose digits.
+    The last rows of the latter two hold a penalty on large weights, whose terms would cancel and lose digits.
     """
     basis_st = energy_s[:, None] * time_t * np.exp(-energy_s[:, None] * time_t)
     basis_st = np.vstack([basis_st, PENALTY * np.eye(len(time_t))])

@@ -56,7 +56,7 @@ class OrbitChooser:
         self.left = len(orbits.wedge_o)
 
     def take(self, points: int, fewest: int) -> list[int]:
-        """Return at least the `fewest` further orbits that hold so many points, or else all that are left."""
+        """Return further orbits, at least `fewest`, that together hold so many `points`, or else all that are left."""
         orbits = self._orbits
         chosen: list[int] = []
         while (points > 0 or len(chosen) < fewest) and self.left:

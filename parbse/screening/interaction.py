@@ -24,8 +24,8 @@ class Terms:
     index_t: np.ndarray  # on the q-grid
     q_tx: np.ndarray  # reduced, in the first Brillouin zone
     vectors_tgx: np.ndarray
-    w: np.ndarray  # at the stored point, as `Interaction.read` gives it
-    phase_tg: np.ndarray  # times the root of the term's weight
+    w: np.ndarray  # W + W† at the stored point, from `Interaction.read`; a diagonal W has its diagonal alone
+    phase_tg: np.ndarray  # times the root of half the term's weight
 
     @cached_property
     def w_tgg(self) -> np.ndarray:

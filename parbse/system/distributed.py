@@ -52,7 +52,7 @@ class DistributedSystem(System):
 
     @cached_property
     def cut(self) -> np.ndarray:
-        """Return the flat indices of the transitions that symmetry leaves out though they occur."""
+        """Return the flat indices of the allowed transitions that symmetry leaves out, as the window cuts a level."""
         if self.representation is None:
             return np.zeros(0, int)
         ks = np.flatnonzero(self.representation.lost_pn[self.orbitals.unfolding.parent].any(axis=1))
