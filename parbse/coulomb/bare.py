@@ -17,7 +17,7 @@ from parbse.parallel.partition import chunks
 # Both are indexed by the number of periodic directions.
 TRUNCATIONS = ("box", "wire", "slab", "none")
 MATERIALS = ("molecule", "chain", "sheet", "bulk crystal")
-SPARSEST = 20  # entries of a table for each one that is wanted
+SPARSEST = 20  # the most entries that `_tabulated_flux` computes for each one that is wanted
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """The dielectric media on the two sides of a sheet, and what they add to the interaction.
 
-At a wave vector Q along the sheet, a medium answers a potential with a surface charge that gives -β times that
+At a wave vector Q along the sheet, a medium responds to a potential with a surface charge that gives -β times that
 potential at its surface, where β = (ε - 1) / (ε + 1) and ε = √(ε∥ ε⊥). With t = exp(-Q D) across the gap D between
 the two surfaces z_i,
 
@@ -83,7 +83,7 @@ class Media:
         return potential_gp @ total_pp @ potential_gp.conj().mT
 
     def _answer(self, length: np.ndarray, reflection_i: np.ndarray) -> np.ndarray:
-        """Return M for each Q."""
+        """Return the matrix M of the module's docstring, for each Q."""
         through = np.exp(-2 * self.reach * length)[..., None, None]
         both = reflection_i.prod()
         return (both * through * (1 - np.eye(2)) - np.diag(reflection_i)) / (1 - both * through**2)

@@ -13,7 +13,7 @@ from parbse.crystal.symmetry import Symmetry
 from parbse.parallel.memory import require
 
 REMEDY = "Check the cell, the plane waves and the cutoffs."
-FEW_FREQUENCIES = 48  # along an axis
+FEW_FREQUENCIES = 48  # along an axis; up to so many, `analysis` uses matrix products
 SIMPLE = 24  # the common denominator of the translations that a mesh is made to hold
 
 

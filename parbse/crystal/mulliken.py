@@ -58,7 +58,7 @@ def mulliken_label(rotations: np.ndarray, character_s: np.ndarray) -> str:
 
 
 def _orthorhombic(axis_ix: np.ndarray, character_i: np.ndarray) -> str:
-    """Return A, or B1, B2 and B3 for what only the turn about z, y or x keeps."""
+    """Return A if all three twofold rotations keep the state, or B1, B2 or B3 if only that about z, y or x does."""
     if np.all(character_i > 0):
         return "A"
     nearest_i = max(permutations(range(3)), key=lambda order: np.abs(axis_ix[range(3), order]).sum().round(3))

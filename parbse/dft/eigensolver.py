@@ -11,7 +11,7 @@ import numpy as np
 
 from parbse.states.stored import SAME_LEVEL
 
-DEPENDENT = 100  # rounding errors; a direction with a smaller squared norm is dropped from the search space
+DEPENDENT = 100  # machine epsilons; a direction with a smaller squared norm is dropped from the search space
 
 
 def lowest_eigenpairs(

@@ -13,7 +13,7 @@ from parbse.dft.local_operator import LocalOperator
 from parbse.dft.projectors import Projectors
 from parbse.errors import InputError
 
-FIRST_STEPS = 25  # in the start's precision. Rounding may keep many bands from converging in single precision
+FIRST_STEPS = 25  # in the starting vectors' precision, before going on in double, since single may not converge
 MOST_STEPS = 200
 SPACING = 0.1  # Ha; an energy's error is about its squared residual over this distance to the bands that are left out
 

@@ -66,7 +66,7 @@ class Kpoints:
     grid: tuple[int, ...] | None = key(v.grid)
     shift: tuple[float, ...] | None = key(v.reduced_vector)
     patch: dict[str, Any] | None = key(v.patch)
-    tolerance: float | None = key(v.at_least(v.energy, 1e-5))  # unset, so that it is no part of older fingerprints
+    tolerance: float | None = key(v.at_least(v.energy, 1e-5))  # None by default, so that stored work matches
 
     @property
     def band_tolerance(self) -> float:
@@ -109,7 +109,7 @@ class Screening:
     model: str = key(v.choice("file", "rpa", "bulk", "keldysh"), "file")
     dielectric_constant: tuple[Any, ...] | None = key(v.dielectric_tensor)
     length: tuple[float, ...] | None = key(v.tensor(v.at_least(v.length, 0)))
-    cutoff: float | None = key(v.above(v.energy, 0))  # the default does not lower a file's
+    cutoff: float | None = key(v.above(v.energy, 0))  # if unset, a screening file keeps its own
     bands: int | None = key(v.at_least(v.integer, 2))
     grid: tuple[int, ...] | None = key(v.grid)
     method: str | None = key(v.choice("sum", "isdf"))  # the default is the quicker one
@@ -174,7 +174,7 @@ class Isdf:
     points: dict[str, int] | None = key(v.point_counts)
     method: str = key(v.choice("weighted", "cholesky", "qrcp", "cvt", "none"), "weighted")
     precision: str = key(v.choice("single", "double"), "single")
-    symmetry: bool | None = key(v.boolean)  # on unless false; unset, so that it is no part of older fingerprints
+    symmetry: bool | None = key(v.boolean)  # on unless false; None keeps it out of the fingerprints of parbse 1.0
     seed: int = key(v.at_least(v.integer, 0), 0)
 
 

@@ -86,7 +86,7 @@ class KGrid:
         return np.all(self.whole.index(corners @ rotations.mT) >= 0, axis=-1)
 
     def holds(self, other: "KGrid") -> bool:
-        """Return whether every point of another whole grid is a point of this one."""
+        """Return whether every point of another grid is a point of this one. A patch counts as its whole grid."""
         divides = not np.any(np.mod(self.shape, other.shape))
         return divides and bool(self.index(np.divide(other.shift, other.shape)) >= 0)
 

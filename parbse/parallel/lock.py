@@ -34,7 +34,7 @@ def lock(descriptor: int, folder: Path, warn: Callable[[str], None]) -> None:
             return False
         if take(fcntl.lockf, "a POSIX lock"):
             return True
-        # NFS makes one kind of the other, so our own flock may be what is in the way.
+        # NFS emulates flock with a POSIX lock, so our own flock may be what is in the way.
         with suppress(OSError):
             fcntl.flock(descriptor, fcntl.LOCK_UN)
         return take(fcntl.lockf, "a POSIX lock")

@@ -22,7 +22,7 @@ class Cost:
 
     seconds: float = 0.0
     busy_seconds: float = 0.0  # processor time, without the waits for other ranks
-    products: int = 0  # with A or B
+    products: int = 0  # of a vector with the BSE Hamiltonian's blocks A or B
     flops: float = 0.0
     bytes_sent: int = 0
     messages: int = 0  # a collective counts as one
@@ -121,7 +121,7 @@ class Monitor:
     def progress(self, fraction: float, detail: str = "") -> None:
         """Show how far the current stage is, and the time left."""
         now = time.perf_counter()
-        if fraction < JUST_BEGUN <= self._fraction:  # a new loop, whose pace what came before does not tell
+        if fraction < JUST_BEGUN <= self._fraction:  # a new loop, so estimate the time left afresh
             self._began = now
         self._fraction = fraction
         interval = BAR_INTERVAL if self._terminal else LINE_INTERVAL

@@ -1,6 +1,7 @@
-"""The ranks as a grid of tiles by slabs. A tile is a block of the pairs of points, and a slab a set of k-points.
+"""The ranks as a grid of tiles by slabs.
 
-The ranks of one tile are a shared-memory group. They are on one host, so the FFT's transposes need no messages.
+A tile is a block of the pairs of interpolation points (μ, ν), and a slab is a set of k-points. The ranks of one tile
+are a shared-memory group. They are on one host, so the FFT's transposes need no messages.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Memory that the ranks of a host share. Unlike an MPI window, it ends with its last array and needs no /dev/shm."""
+"""Memory that the ranks of a host share. Unlike an MPI window, it is freed with its array and needs no /dev/shm."""
 
 import math
 import mmap

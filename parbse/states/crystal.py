@@ -75,7 +75,7 @@ class Crystal:
         return self.lattice.volume * self.states.g_max**3 / (6 * np.pi**2)
 
     def stored_velocities(self, parent: int, bands: int) -> np.ndarray:
-        """Return <c|v|v> as [x, v, c] between the lowest bands of a stored point, or else the momentum."""
+        """Return <c|dH/dk|v> as [x, v, c] between the lowest bands of a stored point, or else the momentum."""
         states = self.states
         if states.velocities is not None:
             return states.velocities(parent, slice(0, bands))

@@ -91,7 +91,7 @@ def cuts_of(crystal: Crystal, window: Window) -> dict[tuple[str, int], Cut]:
 
 
 def check_gap(crystal: Crystal, dimension: int) -> None:
-    """Refuse a level that is only partly filled, but for the bands of a semimetal that cross in a Dirac point.
+    """Refuse a level that is only partly filled, except where the bands of a semimetal cross in a Dirac point.
 
     `dimension` is the number of directions in which the material is periodic.
     """

@@ -26,8 +26,8 @@ DOUBLE = np.dtype(complex)
 class Orbitals:
     """The bands of one window.
 
-    If the grid holds -k with every k, the gauge is ψ_-k = conj(ψ_k). `real` is then true: the Hamiltonian
-    is equivalent to a real matrix, which halves the work. Spinors have no such gauge.
+    With `may_be_real`, on a grid that holds -k with every k, the gauge ψ_-k = conj(ψ_k) is tried. If it exists, `real`
+    is true: the Hamiltonian is equivalent to a real matrix, which halves the work. Spinors have no such gauge.
     """
 
     def __init__(self, crystal: Crystal, window: Window, mesh: Mesh, comm: Communicator, may_be_real: bool) -> None:
@@ -95,7 +95,7 @@ class Orbitals:
         return values
 
     def dipoles(self, comm: Communicator, ks: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Return the dipoles r_xkvc = <ck|v|vk> / (i (e_ck - e_vk))."""
+        """Return the dipoles r_xkvc = <ck|dH/dk|vk> / (i (e_ck - e_vk))."""
         window = self.window
         unfolding = self.unfolding
         parents, position_k = np.unique(unfolding.parent[ks], return_inverse=True)
@@ -133,7 +133,7 @@ class Orbitals:
         return symmetry.apply(operation, self._states.kpoints[parent], *self.stored.plane_waves(parent))
 
     def _sources(self, points_m: np.ndarray) -> np.ndarray:
-        """Return g⁻¹r as [s, m, x]. The image of an orbital under g has at r the value that the orbital has there."""
+        """Return g⁻¹r as [s, m, x], for each operation g and point r. The image of an orbital is (gψ)(r) = ψ(g⁻¹r)."""
         symmetry = self._crystal.symmetry
         return (self.mesh.points[points_m] - symmetry.translations[:, None]) @ symmetry.reciprocal
 

@@ -13,7 +13,7 @@ from parbse.states.crystal import Crystal
 from parbse.states.orbitals import Orbitals
 from parbse.states.window import DEGENERATE, ZERO_GAP
 
-KEPT = 0.98  # of a band's image must lie on its own side of the window
+KEPT = 0.98  # this much of a band's image must lie within the window, on the band's side of the gap
 MIXED = 1e-3  # bands that have this much of each other's images are one level
 
 

@@ -16,7 +16,7 @@ class States(ABC):
 
     `plane_waves(k, bands)` gives the integer vectors G_gx and the coefficients c_nag of u, with Σ|c|² = 1.
     a is the spin component, of which spinors have two.
-    `velocities(k, bands)` gives <c|v|v> as [x, v, c] for the occupied and empty bands of a range across the gap.
+    `velocities(k, bands)` gives <c|dH/dk|v> as [x, v, c] for the occupied and empty bands of a range across the gap.
     """
 
     name: str  # of the file, for messages

@@ -43,7 +43,7 @@ class StoredOrbitals:
         return self.mixing[parent] @ states.weights(parent, slice(None))
 
     def velocities(self, parent: int) -> np.ndarray:
-        """Return <c|v|v> as [x, v, c]. If the source has no velocities, the momentum stands for them."""
+        """Return <c|dH/dk|v> as [x, v, c]. If the source has no velocities, the momentum stands for them."""
         states = self._states
         window = self._window
         if not isinstance(states, InterpolatedStates):  # reading also finds damaged orbitals before the long stages

@@ -25,7 +25,7 @@ class Window:
 
     @property
     def flipped_vc(self) -> np.ndarray:
-        """Return the pairs of a collinear magnet that differ in spin."""
+        """Return, as [v, c], which pairs of a collinear magnet differ in spin."""
         valence, conduction = self.up or (self.valence, self.conduction)
         return (np.arange(self.valence) < valence)[:, None] != (np.arange(self.conduction) < conduction)
 

@@ -18,7 +18,7 @@ from parbse.units import BOHR
 # The Coulomb cutoff needs a cell twice as wide as the material. These bohr are added for the orbitals' tails, by the
 # number of periodic directions. A vacuum in two or three directions costs more, and gets less.
 ROOM = {0: 14.0, 1: 14.0, 2: 18.0}
-LOWEST_POLAR = 22.0  # bohr; pw.x refuses its own cutoff, which a sheet that is not flat may need, in a lower cell
+LOWEST_POLAR = 22.0  # bohr; a polar sheet needs pw.x's 2D Coulomb cutoff, which refuses a cell of less height
 FIRST_VACUUM = 10.0  # Å on each side, where a structure has no period
 
 

@@ -48,7 +48,7 @@ def scf_text(prefix: str, cell: Cell, files: Mapping[str, str], cutoff: float, g
 
 
 def input_text(prefix: str, gap: float | None) -> str:
-    """Return an input that leaves all open but the source. It takes the gap from G0W0, unless one is given."""
+    """Return an input that names the source and little else. It takes the gap from G0W0, unless one is given."""
     energies = WITH_GW if gap is None else WITH_GAP.format(gap=gap)
     return f"""\
 # Run pw.x on scf.in, and then: parbse converge input.toml
