@@ -309,7 +309,7 @@ def ground_runs(work: Path, target: Path) -> None:
 
 
 def ground7_runs(work: Path, target: Path) -> None:
-    """Do the same with HDF5 densities, for tests/data/ground7."""
+    """Make ground states with HDF5 densities, and pw.x's bands at another k-point, for tests/data/ground7."""
     write_model_potentials(work := work / "ground7")
     silicon = replace(qe.SILICON, cutoff=8, suffix="gth")
     nitrogen = qe.Structure(qe.hexagonal(1.1), 5.6, "N 0 0 0", 16)

@@ -28,11 +28,13 @@ Rows = Iterator[tuple[Any, ...]]
 
 MODEL = DIAMOND.with_name("model1d.toml")
 KINDS = {"vv": "vv", "cc": "cc", "vc": "exchange"}  # the paper fits vc at equal k
-PAPERS_CHOICE = {"isdf.method": "cholesky"}  # which picks the points of its QRCP
+PAPERS_CHOICE = {"isdf.method": "cholesky"}  # pivoted Cholesky picks the same points as the paper's QRCP
 TIMING = {"excitons.count": 0, "spectrum.lanczos_steps": 10, "spectrum.directions": ["x"]}
 
 
 class ZErrors:
+    """The paper's Z error, which is the relative error of the fitted pair densities, by the number of points."""
+
     def __init__(self, system: DistributedSystem, comm: Communicator) -> None:
         self._fitters = {key: Fitter(system, kind, "cholesky", 0, comm) for key, kind in KINDS.items()}
 

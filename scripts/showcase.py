@@ -42,7 +42,7 @@ SHOWCASES = {  # what follows "_" in a name marks the files of a second case in 
     "graphene": Showcase((42, 72, 150), {"peak": (3.5, 6)}, sheet=True),
     "hbn": Showcase((12, 18, 24, 36, 48), {}, sheet=True),
 }
-# hBN again with half as much vacuum more, and bands in proportion.
+# hBN again in a cell 1.5 times as high, with bands in proportion.
 TALLER = {"celldm(3) = 3.8136": "celldm(3) = 5.7203", "nbnd = 40": "nbnd = 58"}
 
 

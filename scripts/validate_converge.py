@@ -191,7 +191,7 @@ def raised(options: argparse.Namespace, path: Path, rows: list[dict[str, Any]]) 
 
 
 def one_line_ratio(folder: Path, said: dict[str, Any]) -> float:
-    """Return the most by which a whole grid's exciton is further from the limit than its own run has said."""
+    """Return the largest ratio, over the whole grids, of the binding's true error to its run's own estimate."""
     rows = said["trial_grids"] or said["grids"]
     limit = said["binding_energy_eV"] if said["patch_grids"] else rows[-1]["limit_eV"]
     runs = (parbse.load(folder / ("trials" * bool(said["trial_grids"])) / row["grid"]) for row in rows)

@@ -2,7 +2,7 @@
 
 hydrogen     two parabolic bands on a patch           epsilon      silicon's ε∞ against ph.x (needs --data)
 corrections  PBE less LDA, from 6³ to 18³             gan          GaN's exciton on a patch (needs --data)
-bands        against pw.x, and speed (needs --data)   trust        the errors that runs give (needs --data)
+bands        against pw.x, and speed (needs --data)   trust        reported and true errors (needs --data)
 excitons     against pw.x's orbitals (needs --data)
 """
 

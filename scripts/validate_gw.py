@@ -1,10 +1,10 @@
-"""The tables on G0W0 in docs/validation.md. All need --data, and the last two Quantum ESPRESSO.
+"""The tables on G0W0 in docs/validation.md. All need --data; sheet, published and errors also Quantum ESPRESSO.
 
 yambo      silicon and LiF against Yambo, term by term at its settings
 sheet      hBN from a coarse grid against Yambo's fine one, in two heights of the cell
 silicon    an empty [gw]; run nothing beside it
 published  bulk crystals from their structures, against published gaps
-errors     the reported error against a run with everything raised
+errors     the reported error against a run with a third of that error as its tolerance
 """
 
 import argparse

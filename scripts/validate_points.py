@@ -76,7 +76,7 @@ def shifted_cases(options: argparse.Namespace) -> dict[str, Input]:
 
 
 def interpolated_cases(options: argparse.Namespace, grids: dict[materials.Material, list[int]]) -> dict[str, Any]:
-    """Yield the interpolated cases. They take the screening of the dense run, so that it is computed once."""
+    """Return the interpolated cases. They take the screening of the dense run, so that it is computed once."""
     cases = {}
     for material, grid in grids.items():
         case = material.input(material.run(options.output / "grids", options.data))

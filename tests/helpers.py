@@ -32,11 +32,12 @@ def solve(case, output=None, **overrides):
 
 
 def exact(case, **overrides):
+    """Solve with the dense matrix instead of a fit, and with tight tolerances."""
     return solve(case, **EXACT | overrides)
 
 
 def summed(result):
-    """The work that went into the RPA's sum."""
+    """Return the flops of the RPA, which are 0 if the screening was stored or is a model."""
     return sum(result.summary["flops"].get("screening", [0]))
 
 
@@ -122,6 +123,7 @@ FAULTS = {  # folder, WFK, SCR, valence and conduction bands, scissor
 
 
 def fault(data, name):
+    """Return the input for one of the ABINIT runs in tests/data/faults: valid files that are easily misread."""
     folder, orbitals, screening, *bands = FAULTS[name]
     source = {"kind": "abinit", "wavefunctions": data / "faults" / folder / f"{orbitals}.nc"}
     case = {"source": source, "bands": dict(zip(("valence", "conduction", "scissor"), bands, strict=True))}

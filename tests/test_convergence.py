@@ -102,7 +102,7 @@ def test_interpolated_grids_share_the_screening_and_resume(data, tmp_path):
     assert "NOT CONVERGED on 6x6x6" in first.stdout, first.stderr
     assert "set isdf.tolerance = 0.005 or less" in first.stdout
     assert any(line.startswith("on the last grid") and "phonons" in line for line in first.stdout.splitlines())
-    assert first.stdout.count("of them from screening.h5") == 2  # a trial has made it
+    assert first.stdout.count("of them from screening.h5") == 2  # a trial run has computed the screening
     before = parbse.load(output / "6x6x6")
     shutil.rmtree(output / "6x6x6")
     assert command("converge", path, "--largest", 6, cwd=tmp_path).stdout.count("of them from screening.h5") == 2

@@ -121,7 +121,7 @@ def test_only_the_bands_in_use_must_be_converged(data, tmp_path):
     case = fault(data, "scf")
     assert not warned(solve(case, **QUICK), "unconverged")
     spoilt = shutil.copy(case["source"]["wavefunctions"], tmp_path)
-    with netcdf_file(spoilt, "a", mmap=False) as file:  # what is left of the top band in band 6 at Γ
+    with netcdf_file(spoilt, "a", mmap=False) as file:  # mix band 8 into band 6 at Γ, as if unconverged
         bands = file.variables["coefficients_of_wavefunctions"][0, 0]
         bands[5], bands[7] = 0.96 * bands[5] + 0.28 * bands[7], 0.96 * bands[7] - 0.28 * bands[5]
     with pytest.raises(InputError, match=r"band \d of WFK\.nc lacks the crystal's symmetry"):

@@ -48,7 +48,7 @@ def case(request, data):
 @pytest.mark.parametrize(
     ("case", "overrides"),
     [
-        ("qe:plain", {"screening__bands": 12}),  # the two above are not converged
+        ("qe:plain", {"screening__bands": 12}),  # bands 13 and 14 are not converged
         ("qe:plain", {"screening__bands": 6}),  # this cuts levels
         ("qe:shifted", {}),  # the grid has less symmetry than the crystal
         ("qe:triclinic", {"screening__grid": [3, 1, 2]}),

@@ -26,7 +26,7 @@ BSE = {
 
 
 def source(data, name="lda"):
-    """The cutoffs of these runs are too low for smoother bands."""
+    """Return a ground state's input. Its cutoff is low, so the interpolated bands get a loose tolerance."""
     return {"source": {"kind": "qe", "directory": data / "ground" / f"{name}.save"}, "kpoints": {"tolerance": 0.03}}
 
 

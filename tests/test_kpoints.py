@@ -1,4 +1,4 @@
-"""k-points that are made from a coarse run, parts of a stored grid, and patches."""
+"""k-points that are interpolated from a coarse run, parts of a stored grid, and patches."""
 
 import json
 import shutil

@@ -27,7 +27,7 @@ GAMMA = KGrid((1, 1, 1))
 
 
 def self_energy_of(data, name, dimension=3, frequency="full", symmetric=True):
-    """For the two bands on either side of the gap."""
+    """Return the self-energy of the two bands below the gap and the two above it."""
     ground = read_save(data / "ground" / f"{name}.save", None)
     solver = BandSolver(comm := Communicator())
     if not symmetric:
@@ -104,7 +104,7 @@ def test_the_exchange_of_a_molecule_is_the_sum_over_all_g(data):
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(4, 1, 1), (3, 3, 1)], ids=["chain", "sheet"])
 def test_a_chain_or_a_sheet_of_distant_molecules_has_the_molecules_levels(data, shape):
-    """The empty states of this box are not bound, so only the full ones can be compared."""
+    """The empty states of this box are not bound, so only the occupied ones can be compared."""
     levels = []
     for grid in (GAMMA, KGrid(shape)):
         own = self_energy_of(data, "molecule", sum(side > 1 for side in grid.shape), "plasmon_pole")

@@ -210,7 +210,7 @@ def test_matches_yambo(large_data, crystal, run):
 
 
 def test_velocities_are_continuous_at_gamma(data):
-    """Where the plane wave k + G = 0 has no direction, and Yambo's are not."""
+    """At Γ the plane wave k + G = 0 has no direction. Yambo leaves it out, so its velocities jump there."""
     problem = read_save(data / "spin" / "magnet.save", 0)
     waves = problem.states.plane_waves(0, slice(0, 6))
     at, beside = (problem.projectors.velocities(np.array([k, 0, 0]), *waves, 4) for k in (0, 1e-4))

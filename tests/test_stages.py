@@ -117,7 +117,7 @@ def test_after_any_commands_the_result_is_that_of_a_fresh_run(case, tmp_path, se
         assert reused.dielectric.keys() == fresh.dielectric.keys()
         for label, eps in fresh.dielectric.items():
             assert np.linalg.norm(reused.dielectric[label] - eps) < 2e-3 * np.linalg.norm(eps), (key, action)
-        if key in ("kpoints.grid", "kernel.coupling") or draw.random() < 0.5:  # the two slow ones never stay
+        if key in ("kpoints.grid", "kernel.coupling") or draw.random() < 0.5:  # these two slow every later run
             chosen[key] = before
 
 

@@ -1,4 +1,4 @@
-"""Yambo's databases, and parbse's screening against Yambo's. The runs use others' pseudopotentials, so are not here."""
+"""Yambo's databases, and parbse's screening against Yambo's. The runs are in $PARBSE_DATA."""
 
 import shutil
 

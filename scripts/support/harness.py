@@ -27,7 +27,7 @@ ROOT = Path(__file__).resolve().parents[2]
 DIAMOND = ROOT / "examples" / "diamond13.toml"
 PAPER_POINTS = {"isdf.points.vv": 70, "isdf.points.cc": 220, "isdf.points.vc": 100}
 MANY_POINTS = {"isdf.points.vv": 150, "isdf.points.cc": 400, "isdf.points.vc": 200}
-FREE_POINTS = {"isdf.symmetry": False}  # as the paper's are
+FREE_POINTS = {"isdf.symmetry": False}  # the points need not form orbits of the point group, as in the paper
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 AS_INSTALLED = {"PYTHONDONTWRITEBYTECODE": ""}  # or every timed run would compile the sources again
 

@@ -32,7 +32,9 @@ FEW = 32  # work that does not grow with the grid is taken to gain nothing from 
 
 SOLVING = ("once", "own", "meetings", "products' slab", "products' flops", "products' shared")
 TALKING = ("once", "meetings", "products' peers")
-# The loads of each stage. Those of a stage that is not named are given for "".
+# The loads of each stage. Those of a stage that is not named are given for "". "once" is a constant; "grid", "own" and
+# "slab" count the k-points of the grid, a rank and a slab; "pairs" counts pairs of points, "peers" the other ranks,
+# and "meetings" the synchronisations. `Run.loads` and `Run._of_hamiltonian` give the formulas.
 LOADS: dict[str, dict[str, tuple[str, ...]]] = {
     "busy_seconds": {
         "": ("once", "grid", "own"),
@@ -64,10 +66,10 @@ LOADS: dict[str, dict[str, tuple[str, ...]]] = {
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """On a cubic grid through Γ, in single precision."""
+    """The sizes of a run on a cubic grid through Γ, in single precision."""
 
     symmetry: Symmetry  # of the crystal
-    bands: tuple[int, int]  # narrow and wide
+    bands: tuple[int, int]  # the smaller and the larger of the numbers of valence and conduction bands
     sizes: tuple[int, int, int]  # rows, columns and exchange; points or orbits
     side: int
     ranks: int

@@ -16,7 +16,7 @@ class Candidate(NamedTuple):
     is_plain: bool = False  # whether it is converged with no flag; the others get `CHEAPER`
 
 
-CHEAPER = ("--set=spectrum.broadening=0.3", "--set=excitons.count=1")  # so that everything can still be raised
+CHEAPER = ("--set=spectrum.broadening=0.3", "--set=excitons.count=1")  # so that a finer run is still affordable
 
 
 # A model with ten atoms: two molecules of methane in hexagonal close packing, each with a bond along the axis.

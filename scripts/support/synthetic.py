@@ -1,7 +1,7 @@
 """Problem files on any k-grid: two crystals from empirical pseudopotentials, and two parabolic bands.
 
-Diamond has the shape of examples/diamond13 (4 + 10 bands, 15 G-vectors in W), and takes seconds to make. They
-also show how another code writes a problem file with h5py alone.
+Diamond has the shape of examples/diamond13 (4 + 10 bands, 15 G-vectors in W), and takes seconds to make. The
+writers also show how another code writes a problem file with h5py alone.
 """
 
 import itertools
