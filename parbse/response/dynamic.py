@@ -31,6 +31,7 @@ def dynamic_response(plan: Plan, frequency_w: np.ndarray, comm: Communicator) ->
         if fitted.error <= plan.tolerance:
             own_i = np.arange(count * fitted.stars.start, count * fitted.stars.stop)
             return DynamicResponse(*np.divmod(own_i, count), fitted.chi_swgg.reshape(-1, *fitted.chi_swgg.shape[2:]))
+        comm.monitor.warn("the fit of GW's screening misses its tolerance, so the slower plain sum is used.")
     size = len(plan.vectors_gx) + 3
     sums_swgg = np.zeros((len(plan.stars.qpoints), count, size, size), np.complex64)
     for channel in plan.crystal.channels:
