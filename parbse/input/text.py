@@ -29,6 +29,7 @@ def read_text(path: Path, most: int = limits.TABLE_BYTES) -> str:
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
     if size > most or len(data) > (size or limits.INPUT_BYTES):
+        most = most if size else limits.INPUT_BYTES
         raise InputError(f"{path} is too large: parbse reads at most {most:,} bytes of it. Check the path.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
