@@ -222,7 +222,7 @@ def errors(options: argparse.Namespace) -> Any:
 
 def main() -> None:
     arguments = table_parser(__doc__, (potential, alone, speed, errors))
-    arguments.add_argument("--data", type=Path, required=True, help="folder with pseudopotentials/ and its sg15/")
+    arguments.add_argument("--data", type=Path, required=True, help="folder with qe/, pseudopotentials/ and its sg15/")
     arguments.add_argument("--ranks", type=int, default=2, help="for speed and errors")
     names = sorted({*TIMED, *(each.name for each in CRYSTALS)})
     arguments.add_argument("--only", nargs="+", choices=names, help="some crystals of speed or errors")

@@ -57,7 +57,7 @@ def validate(options: argparse.Namespace) -> None:
     options.output = options.output.absolute()
     with threadpool_limits(1):
         for name in options.tables:
-            save(options, f"validation_{name}", options.by_name[name](options))
+            save(options, f"{Path(sys.argv[0]).stem}_{name}", options.by_name[name](options))
 
 
 def run_command(
