@@ -95,7 +95,11 @@ def test_each_folder_imports_only_from_those_before_it():
     layers = LAYERS.split()
     for path in (ROOT / "parbse").glob("*/**/*.py"):
         own = path.relative_to(ROOT).parts[1]
-        modules = [node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        used = {module.split(".")[1] for module in modules if module.startswith("parbse.")} & set(layers)
+        nodes = [
+            node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)
+        ]
+        names = [[*filter(None, [getattr(node, "module", None)]), each.name] for node in nodes for each in node.names]
+        modules = [".".join(name).split(".") for name in names]
+        used = {layer for module in modules if module[0] == "parbse" for layer in module[1:2]} & set(layers)
         assert all(layers.index(layer) <= layers.index(own) for layer in used), path
-        assert "mpi4py" not in modules or own == "parallel", path
+        assert all(module[0] != "mpi4py" for module in modules) or own == "parallel", path

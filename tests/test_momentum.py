@@ -66,7 +66,7 @@ def test_the_long_range_term_is_the_one_that_another_zone_includes(gaas):
     )
     without = exact(gaas, kernel__momentum=[1 / 3, 0, 0])
     assert errors(inside, outside)[0] < 0.01
-    assert errors(inside, without) > (5, 0)
+    assert errors(inside, without)[0] > 5
     assert inside.dielectric["QQ"] == pytest.approx(without.dielectric["QQ"])
 
 
