@@ -17,7 +17,7 @@ from parbse.quasiparticles.targets import Shares, Targets
 from parbse.response.pairs import orbitals_on_grid, shared_pairs
 from parbse.response.stars import Stars
 
-REACH = 1.6  # times the orbitals' G_max. A pair density beyond that adds less than a meV
+PAIR_G_MAX = 1.6  # times the orbitals' G_max. A pair density beyond that adds less than a meV
 WALL_SHARPNESS = 2.5  # 1/bohr
 
 
@@ -41,7 +41,7 @@ def exchange(targets: Targets, coulomb: Coulomb, head: float | None, comm: Commu
     lattice = crystal.lattice
     grid = crystal.grid
     stars = Stars(grid, crystal.symmetry, lattice, grid, np.zeros((1, 3), int))
-    radius = REACH * states.g_max
+    radius = PAIR_G_MAX * states.g_max
     mesh = Mesh.resolving(lattice, states.g_max, radius + lattice.length(stars.qpoints).max())
     size = 8.0 * mesh.size * (states.components * (states.occupied + 1) + 8)
     require(size, "the orbitals of the exchange", "Use fewer ranks to a host.", comm.ranks_on_host)

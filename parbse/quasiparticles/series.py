@@ -25,7 +25,7 @@ MOST_BASES = 7
 HIGHEST_CUTOFF = 0.85  # of the DFT run's, so that its plane waves give as many bands as there are G-vectors
 FEWEST_WAVES = 0.85  # of their mean number, at any k
 FEWEST_BANDS = 4  # that are corrected on either side of the gap
-REACH = 5.0 / HARTREE  # all bands that come so close to the edges of the gap are corrected
+CORRECTED_WITHIN = 5.0 / HARTREE  # all bands that come so close to the edges of the gap are corrected
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,6 @@ def corrected_bands(crystal: Crystal) -> slice:
     for states in (channel.states for channel in crystal.channels):
         full_kv, empty_kc = np.hsplit(states.energies_kn, [states.occupied])
         fewest = FEWEST_BANDS * states.components
-        starts.append(states.occupied - max(fewest, np.sum(full_kv.max(axis=0) > full_kv.max() - REACH)))
-        stops.append(states.occupied + max(fewest, np.sum(empty_kc.min(axis=0) < empty_kc.min() + REACH)))
+        starts.append(states.occupied - max(fewest, np.sum(full_kv.max(axis=0) > full_kv.max() - CORRECTED_WITHIN)))
+        stops.append(states.occupied + max(fewest, np.sum(empty_kc.min(axis=0) < empty_kc.min() + CORRECTED_WITHIN)))
     return slice(max(int(min(starts)), 0), int(max(stops)))
