@@ -14,7 +14,7 @@ from parbse.states.states import InterpolatedStates
 from parbse.system.distributed import DistributedSystem
 from parbse.units import BOHR, HARTREE
 
-SAME_ENERGY = 0.002  # eV; one member of such a level would be arbitrary
+SAME_ENERGY = 0.002  # eV; closer excitons are averaged as one level, since any one member of it is arbitrary
 TRUSTED_SPECTRUM = 0.05
 TRUSTED_BINDING = 0.1  # an exciton's error must be below this share of its binding
 TRUSTED_ENERGY = 0.02  # and below so many eV
@@ -50,7 +50,7 @@ def kpoints_summary(
 ) -> dict[str, Any]:
     grid = system.grid
     states = system.problem.states
-    summary: dict[str, Any] = {"grid_error": None, "made_bands": None, "patch": None}  # the released names
+    summary: dict[str, Any] = {"grid_error": None, "made_bands": None, "patch": None}  # keys of summary.json
     summary["attraction_eV"] = profile and float(HARTREE * profile.weight_k @ profile.transition_k - excitons.energy[0])
     if isinstance(states, InterpolatedStates):
         summary["made_bands"] = {"basis": len(states.functions_mag), "error_eV": states.energy_error * HARTREE}

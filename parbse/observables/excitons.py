@@ -31,7 +31,7 @@ class FoundExcitons:
 
     excitons: Excitons | None = None
     rows: Rows | None = None
-    residual: float = math.inf  # in eV, at which the solver came to its end
+    residual: float = math.inf  # in eV: the target of the last search, or infinity if that is unfinished
     free_binding: float | None = None  # in eV, of a sheet's lowest exciton without its environment
 
     def count(self, residual: float) -> int:

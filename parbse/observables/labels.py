@@ -6,7 +6,8 @@ from parbse.crystal.mulliken import mulliken_label
 from parbse.states.representation import Representation
 from parbse.system.distributed import DistributedSystem
 
-# By one over the mean of |χ/d|². Time reversal joins two complex representations to a real one, for which that is 2.
+# A level's dimension d, by one over the mean of |χ/d|². That is d², or 2 for two complex representations that time
+# reversal joins to a real one.
 DIMENSIONS = {1: 1, 2: 2, 4: 2, 9: 3}
 WHOLE = 0.15  # by which a character may miss a whole number
 

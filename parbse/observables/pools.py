@@ -87,7 +87,7 @@ def side_by_side(pool: Pool, tasks: Sequence[Task[State]], comm: Communicator) -
 
 
 def _assigned(cost_t: list[int], count: int) -> np.ndarray:
-    """Return the pool of each task. The dearest go first, each to the pool that has least."""
+    """Return the pool of each task. The costliest go first, each to the pool with the least work."""
     pool_t = np.zeros(len(cost_t), int)
     load_p = np.zeros(count)
     for number in np.argsort(np.negative(cost_t), kind="stable"):

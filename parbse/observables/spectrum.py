@@ -31,7 +31,7 @@ CHECK_EVERY = 10
 FEWEST_STEPS = 20
 CHECKED_ENERGIES = 2000
 WARNING_FACTOR = 5  # of the tolerance
-# Peaks that move by some share of the broadening change eps2 by about this part of that share.
+# Moving the peaks by δ changes eps2, relative to its norm, by about this factor times δ / broadening.
 CHANGE_PER_SHIFT = 1 / 3
 TIGHTEST = 0.001  # the bounds of the default tolerance
 LOOSEST = 0.01
@@ -46,7 +46,7 @@ class SpectralData:
     rows: dict[Vector, Rows] = field(default_factory=dict)
     transitions: Transitions | None = None  # of independent pairs
     finite_size: Transitions | None = None  # weighted so that their spectrum is the error of the k-grid
-    left_out: Transitions | None = None  # those that no chain holds
+    left_out: Transitions | None = None  # those of cut levels, which symmetry leaves out of the chains
     follows_fit: bool = True  # false for chains of parbse 1.0, whose default tolerance was always the tightest
 
     def bin_transitions(self, system: DistributedSystem, dipoles_xn: np.ndarray, comm: Communicator) -> None:
@@ -204,7 +204,7 @@ class DielectricFunction:
         return min(chain.steps, most) if chain.exhausted or chain.steps >= most else None
 
     def _converged(self, direction: Vector, chain: Chain, steps: int) -> bool:
-        """Say whether a chain may stop. A flat maximum feels a small change much, so the default watches those too."""
+        """Say whether a chain may stop. By default its maxima must stand still too, since a flat one moves easily."""
         change = self._change(direction, chain, steps)
         if self._settings.tolerance or not TIGHTEST <= change < self.tolerance:
             return change < self.tolerance

@@ -30,7 +30,7 @@ def read_columns(path: Path, needed: Iterable[str], command: str) -> Columns:
 
 
 def broken(distance_p: np.ndarray, values_p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return both with NaN at the corners, so that no curve is drawn across a jump of the path."""
+    """Return both with NaN wherever the distance repeats, so that no curve is drawn across a jump of the path."""
     corners = 1 + np.flatnonzero(np.diff(distance_p) < 1e-9)
     return np.insert(distance_p, corners, np.nan), np.insert(values_p, corners, np.nan, axis=0)
 

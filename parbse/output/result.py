@@ -59,7 +59,7 @@ class Result:
     """The spectra and excitons of a run, with its input and its summary.
 
     `dielectric["xx"]` is ε along x at each `energy`, and `independent` the same with no interaction. `absorbance` has
-    the same keys for a sheet, and none for a bulk crystal. `background` is what the transitions beyond the window add
+    the same keys for a sheet at Q = 0, and else is empty. `background` is what the transitions beyond the window add
     to ε₁, for the components where that is known.
 
     `kpoints` (reduced) and `bands` (the DFT code's numbers, valence first) label the amplitudes, and in a collinear

@@ -24,7 +24,7 @@ def write_columns(path: Path, columns: dict[str, np.ndarray]) -> None:
 
 
 def write_spectrum(path: Path, result: Result) -> None:
-    """Write ε₁ and ε₂ of each component as CSV, with ε₁ of all bands, and with what a sheet does to light."""
+    """Write ε₁ and ε₂ of each component as CSV, with ε₁ including the bands beyond the window, and a sheet's optics."""
     columns = {"energy_eV": result.energy}
     for label, eps in result.dielectric.items():
         columns |= {f"eps1_{label}": eps.real, f"eps2_{label}": eps.imag}

@@ -116,6 +116,6 @@ class Pipeline:
 
 
 def prepare(keys: Mapping[str, Any], comm: Communicator) -> tuple[Settings, DistributedSystem]:
-    """Return the settings and the system of an input, without running the RPA."""
+    """Return the settings and the system of an input, without running GW or the RPA, for which a rough W stands in."""
     pipeline = Pipeline(ground_state_stage(keys, comm), comm, store=None)
     return pipeline.settings, pipeline.system

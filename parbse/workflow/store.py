@@ -72,7 +72,7 @@ class Store:
     def place(self, kind: StoredFile, digests: Sequence[str]) -> Path | None:
         """Return where the file with one of these digests is, or else where it is to be written under the first.
 
-        There is no place on the other ranks than 0, nor in a store without a folder.
+        It is None on all ranks but 0, and in a store without a folder.
         """
         if self.path is None or not self._comm.is_root:
             return None

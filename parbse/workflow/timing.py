@@ -38,7 +38,7 @@ STEPS_PER_WIDTH = 0.5  # of Lanczos, for each broadening in the span of the tran
 
 
 def bands_seconds(crystal: GroundState, kpoints: int, count: int, ranks: int) -> float:
-    """Return the time for so many bands at so many k-points, of which no rank takes a part."""
+    """Return the time for so many bands at so many k-points. Each k-point is solved by one rank."""
     waves = crystal.states.components * crystal.plane_wave_count
     flops = min(count * waves * (BAND_FLOPS[0] * count + BAND_FLOPS[1]), DENSE_FLOPS * waves**3)
     return len(crystal.channels) * math.ceil(kpoints / ranks) * flops / MATRIX_RATE

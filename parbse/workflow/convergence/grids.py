@@ -78,7 +78,7 @@ class Series:
         allowed: Callable[["Series"], Error],
         muted: bool = False,
     ) -> None:
-        """Run on the grids until the errors are met that `allowed` gives after each. Only their table need be shown."""
+        """Run on the grids until their error is within what `allowed` returns. If `muted`, show only their table."""
         monitor = runs.comm.monitor
         for grid in grids:
             try:

@@ -46,7 +46,7 @@ class Parameter(ABC):
 
     @abstractmethod
     def raised(self, request: Request) -> Keys | None:
-        """Return the keys of its next value: none if it is complete, or None if the source has no more."""
+        """Return the keys of its next value: {} if nothing is left to add, or None if the source has no more."""
 
     def lowered(self, request: Request) -> Keys | None:
         """Return the keys of the value before, from which the error follows if there is no next one."""
@@ -58,7 +58,7 @@ class Parameter(ABC):
 
 
 class ScreeningBasis(Parameter):
-    """What a larger basis adds to W is of short range, so a coarser k-grid of the screening shows it as well."""
+    """The cutoff or the bands of the screening. What they add to W is of short range, so a coarser k-grid shows it."""
 
     def stand_ins(self, request: Request) -> Keys:
         plan = request.rpa

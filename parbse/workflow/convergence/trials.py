@@ -42,7 +42,7 @@ class Trial:
 class Trials:
     """Trials with the same `small` keys, such as their grid, each in a numbered folder. All ranks run them together.
 
-    They stand for a run whose exciton feels `scale` times their errors.
+    The exciton's errors in the final run are expected to be `scale` times those in the trials.
     """
 
     def __init__(self, runs: Runs, small: Mapping[str, Any], folder: Path, chosen: Keys, with_spectrum: bool) -> None:
@@ -71,7 +71,7 @@ class Trials:
         return entries
 
     def rescaled_for(self, entries: Sequence[Entry], result: Result) -> list[Entry]:
-        """Return the trials' errors as the exciton of another run feels them."""
+        """Return the trials' errors for another run. The exciton's are scaled with its potential energy."""
         attraction = self.best.attraction
         return _rescaled(entries, abs(result.summary["attraction_eV"] or 0) / attraction if attraction else 1.0)
 

@@ -121,7 +121,8 @@ def gap_between_points(
 ) -> float:
     """Return the change of the gap, in Ha, if its edges may lie between the points of the grid.
 
-    `edges_skn` are the two bands at the gap, by default Kohn-Sham's. Between the points they follow those anyway.
+    `edges_skn` are the two bands at the gap, by default Kohn-Sham's. Between the points, the Kohn-Sham bands always
+    give their shape.
     """
     change = 0.0
     for signs in [(-1, 1)] if direct else [(-1, 0), (0, 1)]:  # of the top valence band and the lowest empty one

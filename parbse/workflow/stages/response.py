@@ -47,7 +47,7 @@ def response_stage(request: Request, store: Store, comm: Communicator) -> Dielec
 
 
 class _Summation:
-    """Sums as much of the RPA as the store and a `lent` file lack, and saves that in the store."""
+    """Sums and stores what is missing of the RPA. `lent` is the sum in source.screening, from another run of parbse."""
 
     def __init__(
         self,

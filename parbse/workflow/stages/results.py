@@ -41,7 +41,7 @@ class Effort:
     pools: int = 1
 
     def record(self, hamiltonian: Hamiltonian, before_spectrum: int) -> None:
-        """Count a Hamiltonian's products, and time those of the spectrum, which follow the first so many."""
+        """Count a Hamiltonian's products, and time those of the spectrum, which follow the first `before_spectrum`."""
         resonant = hamiltonian.seconds[False]
         coupling = hamiltonian.seconds[True]
         self.matvecs += len(resonant)
