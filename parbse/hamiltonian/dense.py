@@ -15,13 +15,13 @@ from parbse.system.system import System
 def dense_kernels(system: System, coupling: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """Return the matrices f V_A - W_A without the head and f V_B - W_B, as far as the system has these terms.
 
-    With M(nk, n'k'; Q) the cell mean of ψ_nk conj(ψ_n'k') exp(-iQ·r), and sums over Q = q + G:
+    A band holds f electrons. With M(nk, n'k'; Q) the cell mean of ψ_nk conj(ψ_n'k') exp(-iQ·r), and Q = q + G:
 
         Ω N_k V_A = Σ conj(M(ck, vk; G)) v(G) M(c'k', v'k'; G)
         Ω N_k W_A = Σ conj(M(ck, c'k'; Q)) W(Q, Q') M(vk, v'k'; Q')
 
     V_B has M(v'k', c'k'; G) on the right. W_B has M(ck, v'k'; Q) and M(vk, c'k'; Q').
-    Without `coupling`, W_B is left out. At a finite momentum, the holes are at k less that, and V has it added to G.
+    Without `coupling`, W_B is left out. At a finite momentum Q₀, the holes are at k - Q₀, and V has Q₀ + G for G.
     """
     psi_knar = np.array([system.on_mesh(k) for k in range(system.grid.size)])
     a, b = np.zeros((2, system.dimension, system.dimension), complex)

@@ -80,7 +80,10 @@ class Direct:
         self._same_k = np.arange(size)
 
     def __call__(self, x_kvc: np.ndarray, factor: float) -> np.ndarray:
-        """Return `factor` times the tile's product. With packed columns only its time-even part is right."""
+        """Return Y, `factor` times the tile's product.
+
+        If a column holds two points ν, only the part with Y_-k = conj(Y_k) is right.
+        """
         # Exchanging the roles of v and c conjugates both terms.
         x_knw = (x_kvc.mT.conj() if self._swapped else x_kvc).take(self._point_k, axis=0)
         y_knw = np.zeros_like(x_knw)

@@ -9,7 +9,7 @@ from parbse.kpoints.patch import Patch
 
 
 class Embedded:
-    """A `Transform` for a patch. An FFT column has a row for each point of the patch, its table for each of the box."""
+    """A `Transform` for a patch. An FFT column holds the patch's points, and its table those of the whole box."""
 
     stages = 1
 

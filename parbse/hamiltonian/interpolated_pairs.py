@@ -109,7 +109,7 @@ class InterpolatedPairs(ScreenedPairs):
         return w_qtnm
 
     def _turn_to(self, images: slice) -> None:
-        """Take up a range of operations. Θ is zero at the G that a lower cutoff has dropped."""
+        """Rotate Θ by a range of operations, and keep it. It is zero at the G that a lower cutoff has dropped."""
         if images != self._images:
             vectors_tgx, phase_tg = self._interaction.turned(self._short.vectors_gx, images)
             kept_g = locate(self._short.vectors_gx, self._interaction.stored_vectors) >= 0

@@ -9,7 +9,7 @@ from parbse.parallel.communicator import Communicator
 def blockwise(
     values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], pairs: int
 ) -> sparse.csr_array:
-    """Return the sparse matrix with each value at a row of `rows` and `columns`. `shape` counts blocks of `pairs`."""
+    """Return the sparse matrix with values[i] at each (rows[i, j], columns[i, j]). `shape` is in units of `pairs`."""
     entries = np.repeat(values, rows.shape[1]), (rows.ravel(), columns.ravel())
     return sparse.csr_array(entries, shape=(shape[0] * pairs, shape[1] * pairs))
 
@@ -26,7 +26,7 @@ def tidied(matrix: sparse.csr_array, precision: np.dtype) -> sparse.csr_array:
 def range_of(gram: sparse.coo_array, label_n: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """Return columns Q with Q† gram Q = 1, and the size and the label of each column's block.
 
-    The matrix must be a whole multiple of a projector on each block. The columns ascend in size and then in label. A
+    The matrix must be an integer multiple of a projector on each block. The columns ascend in size and then in label. A
     checkpoint refers to them, so they must not jump with rounding: each is an eigenvector of a fixed perturbation.
     """
     order = np.argsort(label_n, kind="stable")

@@ -25,6 +25,7 @@ class Kernels(Protocol):
 class Hamiltonian:
     """A = D - head shift + f V_A - W_A, and B, on one space. The diagonal is applied in double precision.
 
+    f is the number of electrons that a band holds: 2, or 1 with spinors or in a magnet.
     All ranks call its products together, each with the entries at its local k-points.
     """
 

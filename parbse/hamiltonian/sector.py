@@ -93,7 +93,7 @@ class Sector(Maps):
         return self._system.window.size + 1
 
     def _summed(self, elements: np.ndarray) -> sparse.csr_array:
-        """Return Σ_a χ(a) U_ta, acting on the irreducible points. Made whole, it would set a run's peak memory."""
+        """Return Σ_a χ(a) U_ta, acting on the irreducible points. It is built in chunks, to save memory."""
         parts = list(chunks(len(self._ks), CHUNK_POINTS)) or [slice(0)]
         return sparse.hstack([self._summed_at(elements, self._ks[part]).tocsc() for part in parts]).tocsr()
 

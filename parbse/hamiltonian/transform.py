@@ -24,7 +24,7 @@ class Transform:
     16³. FFTW transforms each block in the cache. One pass then transforms along s, multiplies and transforms back.
 
     `mirror` is the point -k of point 0, if two real convolutions share each column. On a shifted grid it is not 0, and
-    they are real in lattice space only after a twist.
+    they are real in lattice space only after multiplication by a phase, the twist.
     """
 
     stages = 1

@@ -18,7 +18,7 @@ from parbse.parallel.partition import block, rounds
 from parbse.states.products import densities, pair_densities
 from parbse.system.distributed import DistributedSystem
 
-KINDS = ("vv", "cc", "vc", "exchange")  # the last pairs v and c as an exciton does
+KINDS = ("vv", "cc", "vc", "exchange")  # "vc" serves W_B; "exchange" serves V, and has q = the momentum
 MIXTURES = 3  # random combinations of the bands on each side of a product
 ROWS_PER_POINT = 6  # complex rows for each point that the sample is to support
 DEPENDENT_IMAGES = 4  # the images of a row under symmetry are nearly dependent in sets of about so many

@@ -19,7 +19,8 @@ class Factor:
     """A partial Cholesky factorisation of the Gram matrix, for up to `most` points. Any leading part of it is one too.
 
     The next point is that with the largest residual, as in QRCP, or with `weight_g` that which most lowers the weighted
-    error of the Fourier components. Each rank scores its own candidates, and all get the factor.
+    error of the Fourier components. If `among` is given, only those candidates may be chosen. Each rank scores its own
+    candidates, and all get the factor.
     """
 
     def __init__(

@@ -12,7 +12,7 @@ import numpy as np
 from parbse.solvers.operator import Operator, not_positive_definite
 
 BREAKDOWN = 1e-12
-MAIN_MAXIMA = 0.25  # of the highest
+MAIN_MAXIMA = 0.25  # a maximum of the absorption is a main one above this share of the highest
 
 
 @dataclass(frozen=True, eq=False)

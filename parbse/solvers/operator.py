@@ -18,7 +18,7 @@ class Operator:
 
     resonant: Product  # x -> A x
     coupling: Product | None  # x -> B conj(x); None in the Tamm-Dancoff approximation
-    diagonal: np.ndarray  # these entries of an approximation to A
+    diagonal: np.ndarray  # this rank's entries of a diagonal approximation to A
     dtype: np.dtype
     rows: Rows
     comm: Communicator

@@ -1,1 +1,1 @@
-"""Outside formats, each turned into a `Problem`. Only this folder knows a file format."""
+"""Outside formats, each turned into a `Problem`. Only this folder reads them."""

@@ -61,7 +61,7 @@ def check_ground_state(name: str, energies_kn: np.ndarray, filling_kn: np.ndarra
     Bands that touch the valence bands may hold electrons, as in a semimetal.
     """
     if not 0 < occupied < energies_kn.shape[1]:
-        return  # `occupied_bands` refuses these
+        return  # no gap lies within the stored bands; `occupied_bands` judges such a run
     above_gap_kn = energies_kn - energies_kn[:, occupied - 1, None] > ZERO_GAP
     if np.any(filling_kn[above_gap_kn] > EXCITED):
         raise excited_state(name, switch)
@@ -92,7 +92,10 @@ def electrons_by_spin(
 
 
 def default_window(*spins: States, any_bands: bool = False) -> dict[str, object]:
-    """Return the keys of the usual window, as far as the states have its bands or, having none, can get `any_bands`."""
+    """Return the keys of the usual window, cut down to the converged bands that the states have.
+
+    If they have no empty bands but `any_bands` can be computed, the number of conduction bands is not cut.
+    """
     most = DEFAULT_BANDS * spins[0].components
     valence = tuple(min(states.occupied, most) for states in spins)
     empty = [states.trusted - states.occupied for states in spins]

@@ -12,7 +12,7 @@ from parbse.errors import InputError
 from parbse.parallel.checksum import verify_checksums
 from parbse.sources.arrays import ArrayFile
 
-CHECKED_ATOMS = 200  # whose images are sought
+CHECKED_ATOMS = 200  # each symmetry operation is tested on at most so many atoms
 
 
 class CheckedFile(ArrayFile):

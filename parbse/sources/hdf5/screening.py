@@ -22,7 +22,7 @@ DEFAULT_APPROACH = (1e-5, 0.0, 0.0)
 
 
 def read_stored_screening(path: Path, partly: bool = False) -> DielectricTable:
-    """Return the table with its correction at small q, or with `partly` the sum alone, as far as it got."""
+    """Return the table with its correction at small q. With `partly`, omit that, and accept an unfinished file."""
     file = CheckedFile(path, "source.screening", FORMAT, VERSION)
     if not (partly or file.attribute("complete")):
         raise InputError(f"{path} is from a run that was stopped. Let that run go on to its end.")
@@ -33,7 +33,7 @@ def read_stored_screening(path: Path, partly: bool = False) -> DielectricTable:
 
 
 def read_origin(path: Path) -> tuple[str, int, float | None] | None:
-    """Return the digest of a stored sum, its number of bands and its fit's tolerance, or None for a foreign file."""
+    """Return the digest of a stored RPA, its number of bands and its fit's tolerance, or None for a foreign file."""
     file = ArrayFile(path, "source.screening")
     if file.attribute("format") != FORMAT or not isinstance(bands := file.attribute("bands"), np.integer):
         return None

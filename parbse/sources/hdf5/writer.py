@@ -20,7 +20,7 @@ from parbse.units import HARTREE
 
 
 def write_problem(file: h5py.File, problem: Problem, windows: list[Window], settings: Settings) -> None:
-    """Store the window, and up to two bands on each side so that a cut level can still be seen and mended.
+    """Store the window, and up to two more bands on each side (four spinors), so that a cut level can be mended.
 
     All bands are stored for a magnet, if the RPA needs them, or if the pseudopotentials let a later run do more.
     """

@@ -14,9 +14,9 @@ from parbse.screening.phonons import LatticeModes
 from parbse.units import DALTON, HARTREE
 
 NUMBER = r"-?\d+\.\d*(?:[EeDd][-+]?\d+)?"
-SAME_PLACE = 0.2  # bohr
-SYMMETRIC = 0.02  # of ε₀
-LOWEST = 1e-3 / HARTREE  # frequency of an optical mode
+SAME_PLACE = 0.2  # bohr by which an atom may lie off the ground state's
+SYMMETRIC = 0.02  # the share of ε₀ that may lack the crystal's symmetry
+LOWEST = 1e-3 / HARTREE  # the lowest frequency that an optical mode may have
 
 
 class _Matrix(NamedTuple):
@@ -25,7 +25,7 @@ class _Matrix(NamedTuple):
     mass_t: np.ndarray
     position_tx: np.ndarray
     force_txtx: np.ndarray
-    high_xx: np.ndarray
+    high_xx: np.ndarray  # ε∞
     charge_txx: np.ndarray  # [atom, field, displacement]
 
 

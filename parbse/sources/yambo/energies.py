@@ -22,7 +22,7 @@ def read_yambo_energies(path: Path, crystal: Crystal) -> EnergyTable:
         raise InputError(f"{ROLE}: {path.name} is neither a table in text nor Yambo's ndb.QP. Check the path.")
     file.check_spin(crystal)
     if save_beside(path.parent).exists():
-        Save(file, path.parent, crystal)
+        Save(file, path.parent, crystal)  # refuses a database of another crystal or run
     points = file.read("QP_kpts").T.astype(float) / file.read("HEAD_D_LATT") @ crystal.lattice.vectors.T
     bands, partners, places, *spins = np.rint(file.read("QP_table")).astype(int)
     if "QP_E" in file:
