@@ -91,15 +91,19 @@ def test_every_key_is_documented():
     assert set(cli.QUANTITIES) == set(plots.QUANTITIES)
 
 
+def imported_names(path):
+    """Yield the parts of each dotted name that a file imports."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((prefix + each.name).split(".") for each in node.names)
+
+
 def test_each_folder_imports_only_from_those_before_it():
     layers = LAYERS.split()
     for path in (ROOT / "parbse").glob("*/**/*.py"):
         own = path.relative_to(ROOT).parts[1]
-        nodes = [
-            node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)
-        ]
-        names = [[*filter(None, [getattr(node, "module", None)]), each.name] for node in nodes for each in node.names]
-        modules = [".".join(name).split(".") for name in names]
+        modules = list(imported_names(path))
         used = {layer for module in modules if module[0] == "parbse" for layer in module[1:2]} & set(layers)
         assert all(layers.index(layer) <= layers.index(own) for layer in used), path
         assert all(module[0] != "mpi4py" for module in modules) or own == "parallel", path
