@@ -1,6 +1,7 @@
 """H(k) from the density of a pw.x run, and runs that start from a ground state alone."""
 
 import json
+import re
 import shutil
 
 import h5py
@@ -56,6 +57,14 @@ def test_all_stored_bands_of_a_run_with_hdf5_are_found_again(large_data, name):
     stored = read_save(large_data / "gw" / name / "qe" / f"{name}.save", 0)
     solved = BandSolver(Communicator()).with_bands(stored, stored.grid, stored.states.trusted)
     assert HARTREE * solved.states.energies_kn == pytest.approx(HARTREE * stored.states.energies_kn, abs=1e-3)
+
+
+def test_empty_bands_that_were_not_asked_for_are_trusted_only_if_the_input_says_so(data, tmp_path):
+    save = shutil.copytree(data / "ground" / "lda_nscf.save", tmp_path / "x.save")
+    schema = save / "data-file-schema.xml"
+    schema.write_text(re.sub(r"<nbnd>\d+</nbnd>", "", schema.read_text(), count=1))
+    by_default, vouched = (read_save(save, buffer).states for buffer in (None, 0))
+    assert by_default.trusted == 4 < vouched.trusted == vouched.energies_kn.shape[1]
 
 
 def test_the_gauge_does_not_depend_on_the_number_of_bands(data):

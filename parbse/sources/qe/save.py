@@ -74,7 +74,7 @@ def read_save(directory: Path, buffer_bands: int | None) -> Problem:
             plane_waves=plane_waves,
             g_max=run.g_max,
             velocities=lambda k, some: projectors.velocities(kpoints[k], *plane_waves(k, some), occupied - some.start),
-            unconverged=buffer_bands or unasked,
+            unconverged=unasked if buffer_bands is None else buffer_bands,
             components=run.components,
             channel=channels[spin],
         )
