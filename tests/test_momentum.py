@@ -16,6 +16,7 @@ from parbse.hamiltonian import direct
 from parbse.hamiltonian.dipoles import dipoles
 from parbse.output.weights import Level, excited
 from parbse.parallel.communicator import Communicator
+from parbse.workflow import dispersion
 
 MODEL = {"screening__model": "bulk", "screening__dielectric_constant": 12}
 
@@ -100,6 +101,16 @@ def test_a_dispersion_is_its_single_runs_from_one_kernel(data, tmp_path, monkeyp
     assert bands_of(case, tmp_path, "--path", "0,0,0 M")[1].tolist() == energies[:4].tolist()
     assert not built
     assert json.loads((tmp_path / "dispersion.json").read_text())["format_version"] == 1
+
+
+def test_a_dispersion_that_did_not_converge_says_so_when_it_is_resumed(tiny, tmp_path, monkeypatch):
+    solved = dispersion._solved
+    monkeypatch.setattr(dispersion, "_solved", lambda *arguments: (solved(*arguments)[0], False))
+    for _ in range(2):
+        bands_of(tiny | {"isdf": {"method": "none"}, "excitons": {"count": 1}}, tmp_path, "--path", "G X")
+        assert any(
+            "did not converge" in each for each in json.loads((tmp_path / "dispersion.json").read_text())["warnings"]
+        )
 
 
 def test_the_longitudinal_exciton_lies_above_the_transverse_ones(tiny, tmp_path):

@@ -49,7 +49,7 @@ def dispersion(
 ) -> Columns:
     """Solve along the path in `text`, with at most so many points on each line, and return the table.
 
-    Every finished momentum is saved, and serves any later path through it.
+    Every converged momentum is saved, and serves any later path through it.
     """
     if keys.get("excitons.count") == 0:
         raise InputError("a dispersion needs some excitons. Raise excitons.count.")
@@ -121,7 +121,7 @@ def _fingerprints(request: Request) -> list[str]:
 
 
 def _along(path: list[Stop], job: Job, record: files.Record, save: Callable[[], None]) -> list[files.Point]:
-    """Return the excitons at each stop. Those that the record lacks are solved for, added to it and saved."""
+    """Return the excitons at each stop. Those that the record lacks are solved for, and saved if they converged."""
     system = job.system
     long_range = system.exchange and job.settings.kernel.long_range_exchange is not False
     names = []
@@ -133,16 +133,19 @@ def _along(path: list[Stop], job: Job, record: files.Record, save: Callable[[], 
         names.append(name := files.name_of(momentum, None if momentum.any() else heading))
         if name not in record.points:
             missing.setdefault(name, (stop, momentum, heading))
+    points = dict(record.points)
     for name, point, converged in _solutions(missing, job) if missing else ():
         assert job.state.fit is not None
         record.error_estimate_eV = max(record.error_estimate_eV, job.state.fit.error * HARTREE)
-        record.points[name] = point
+        points[name] = point
         place = f"Q = {np.round(missing[name][0].momentum, 4).tolist()}"
         job.comm.monitor.say(f"  {place}: lowest exciton at {point['energy_eV'][0]:.4f} eV")
-        if not converged:
+        if converged:
+            record.points[name] = point
+        else:
             job.comm.monitor.warn(f"the excitons at {place} did not converge. Raise excitons.residual.")
         save()
-    return [record.points[name] for name in names]
+    return [points[name] for name in names]
 
 
 def _solutions(missing: dict[str, Wanted], job: Job) -> Iterator[tuple[str, files.Point, bool]]:
