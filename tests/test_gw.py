@@ -84,6 +84,11 @@ def test_its_static_screening_serves_the_bse_and_a_scissor_adds_to_it(data, tmp_
     shifted = solve(case, tmp_path, bands__scissor=0.25, bands__conduction=1)
     assert not worked(shifted)
     assert shifted.summary["direct_gap_eV"] == pytest.approx(first.summary["direct_gap_eV"] + 0.25, abs=1e-4)
+    rows = (tmp_path / "bands.csv").read_text().count("\n")
+    for name in ("bands.csv", "gw.json"):
+        (tmp_path / name).write_text("of other keys")
+    assert not worked(solve(case, tmp_path, bands__scissor=0.25, bands__conduction=1))
+    assert (tmp_path / "bands.csv").read_text().count("\n") == rows
 
 
 def test_a_stopped_run_goes_on_from_its_last_self_energy(data, tmp_path, monkeypatch):

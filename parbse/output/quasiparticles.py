@@ -3,7 +3,6 @@
 import json
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,9 +24,10 @@ class GwResult:
     energies: Energies
     summary: dict[str, Any]
 
-    def write_summary(self, path: Path) -> None:
-        record = {"format_version": VERSION, "parbse_version": __version__, **self.summary}
-        path.write_text(json.dumps(record, indent=2) + "\n")
+    @property
+    def summary_text(self) -> str:
+        """Return the content of gw.json."""
+        return json.dumps({"format_version": VERSION, "parbse_version": __version__, **self.summary}, indent=2) + "\n"
 
     @property
     def columns(self) -> dict[str, np.ndarray]:

@@ -33,19 +33,20 @@ NAME = "G0W0"
 
 
 def gw_stage(request: Request, store: Store, comm: Communicator) -> tuple[GwResult, bool]:
-    """Return the result, with its files written, and whether it is new."""
+    """Return the result, with its files written, and whether those were missing or another result's."""
     work = _Work(request, store, comm)
-    is_new = work.stored_result is None
     result = work.stored_result or work.computed_result()
     comm.monitor.say(result.text())
     for warning in result.summary["warnings"]:
         comm.monitor.warn(warning)
+    is_new = False
     if store.path is not None and comm.is_root:
         store.promote(GW)
+        is_new = not (old := store.path / SUMMARY).is_file() or old.read_bytes() != result.summary_text.encode()
         with atomically(store.path / TABLE, store.path / SUMMARY) as (table, summary):
             write_columns(table, result.columns)
-            result.write_summary(summary)
-    return result, is_new
+            summary.write_text(result.summary_text)
+    return result, comm.bcast(is_new)
 
 
 def with_gw(request: Request, result: GwResult) -> Request:
