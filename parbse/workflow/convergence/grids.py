@@ -93,7 +93,10 @@ class Series:
             monitor.say("\n".join(lines[-1:] if len(lines) > 2 else lines) if muted else "\n".join(["", *lines, ""]))
             most = allowed(self)
             error = self.grid_error
-            if error.spectrum <= most.spectrum and (error.exciton <= most.exciton or _is_unresolved(self.results[-1])):
+            if error.within(most):
+                self.ending = "each error is within its share, but their total is not. Converge converged.toml again"
+                break
+            if error.spectrum <= most.spectrum and _is_unresolved(self.results[-1]):
                 self.ending = "it is so wide that it sits on single k-points, and no patch that holds it could be run"
                 break
         if muted:
