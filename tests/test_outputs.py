@@ -134,6 +134,9 @@ def test_the_command_writes_every_file_and_plots_them(rough, tmp_path):
 def test_measured_n_and_k_become_eps2(tmp_path):
     (tmp_path / "film.yml").write_text("DATA:\n  - type: tabulated nk\n    data: |\n      0.31 5 3\n      0.62 4 0.5\n")
     assert np.array(read_measured(tmp_path / "film.yml")) == pytest.approx(np.array([[2, 4], [4, 30]]), rel=1e-3)
+    (tmp_path / "film.yml").write_text("tabulated nk\n0 5 3\n0.62 4 0.5\n")
+    with pytest.raises(parbse.InputError, match="wavelength of 0"):
+        read_measured(tmp_path / "film.yml")
 
 
 @pytest.mark.parametrize("terminal", [False, True])

@@ -75,6 +75,8 @@ def read_measured(path: Path) -> tuple[np.ndarray, np.ndarray]:
             cells = [_cell(cell) for cell in _cells(line, _delimiter(line))]
         except (ValueError, ZeroDivisionError):
             continue  # headers and references
+        if len(cells) == width == 3 and cells[0] <= 0:
+            raise InputError(f"{path.name} has a wavelength of {cells[0]:g} µm. Remove that row, or correct it.")
         if len(cells) == width:
             rows.append(cells if width == 2 else [PHOTON_EV_MICRON / cells[0], 2 * cells[1] * cells[2]])
     if len(rows) < 2:
