@@ -140,7 +140,9 @@ def test_terms_that_the_velocities_lack_get_a_warning(data, tmp_path, name, phra
         solve(case, **INDEPENDENT, kpoints__grid=[3, 3, 3])
 
 
-@pytest.mark.parametrize(("old", "new"), [(r"(?s)0\.55 2.*", ""), ("10 1 3", "3 1 3"), ("0.50 3", "0.50 30")])
+@pytest.mark.parametrize(
+    ("old", "new"), [(r"(?s)0\.55 2.*", ""), ("10 1 3", "3 1 3"), ("0.50 3", "0.50 30"), ("14 4", "0 4")]
+)
 def test_a_damaged_gth_file_is_refused(data, tmp_path, old, new):
     case, folder = copied(data, "gth", tmp_path)
     (folder / "Si.gth").write_text(re.sub(old, new, (folder / "Si.gth").read_text()))

@@ -47,7 +47,7 @@ def why_no_potential(run: Run, potentials: list[Pseudopotential], path: Path | N
     if run.isolation not in ("", "none", "2d", "makov-payne", "makov_payne", "m-p", "mp"):
         return f"it was run with assume_isolated = '{run.isolation}'"
     if any(potential.local_r is None for potential in potentials):
-        return "one of its pseudopotentials has no local part"
+        return "one of its pseudopotentials has no local part, or is a .gth file with a core correction"
     return "it lacks the file charge-density" if path is None else None
 
 

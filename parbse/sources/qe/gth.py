@@ -32,7 +32,7 @@ def _parse(lines: Iterator[str]) -> Pseudopotential:
 
     atomic_number, charge, _ = _record(lines, 3)
     code, _, highest_l, *_ = _record(lines, 6)
-    if code not in (10, 12) or not 0 <= highest_l <= HIGHEST_L:
+    if code not in (10, 12) or atomic_number < 1 or not 0 <= highest_l <= HIGHEST_L:
         raise ValueError
     local_radius, local_terms = _counted_record(lines)
     if local_radius <= 0:
