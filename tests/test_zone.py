@@ -80,3 +80,8 @@ def test_a_patch_takes_little_more_memory_than_it_keeps(peak_memory, shape, radi
     assert patch.size == pytest.approx(np.pi * steps**2 if 1 in shape else 4 / 3 * np.pi * steps**3, rel=0.01)
     assert peak_memory() < 150 * patch.size
     assert patch.box.difference_p.nbytes > (peak_memory() - 150 * patch.size) / 1.3
+
+
+def test_patches_of_one_grid_are_equal_only_with_the_same_points():
+    small, again, large = (Patch.of(KGrid((20, 20, 20)), CUBIC, Symmetry(), np.zeros(3), r) for r in (0.1, 0.1, 0.2))
+    assert small == again and len({small, again, large, small.whole}) == 3

@@ -25,6 +25,12 @@ class Subgrid(KGrid):
 
     members: np.ndarray  # ascending indices on the whole grid
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Subgrid) and self.whole == other.whole and np.array_equal(self.members, other.members)
+
+    def __hash__(self) -> int:
+        return hash((self.whole, self.size))
+
     @property
     def size(self) -> int:
         return len(self.members)
