@@ -157,8 +157,9 @@ def _smallest(
         return max(comm.allgather(max(found.values(), default=0.0)))
 
     limit = tolerance
-    while True:
+    while np.isfinite(limit):
         for size in sizes:
             if (largest := error(size, limit)) <= limit:
                 return Grown(basis.leading(size), largest)
         limit *= RELAXATION
+    raise FloatingPointError("the interpolated bands are not finite")
