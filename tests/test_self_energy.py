@@ -202,5 +202,6 @@ def test_a_state_near_a_pole_is_marked_and_gets_the_others_z():
 def test_the_terms_are_yambos(large_data, name, pole, full):
     found = against_yambo(large_data, name)
     assert 1000 * found["xc"] < 1
+    assert 1000 * found["exchange"] < pole
     assert 1000 * found["plasmon_pole"] < pole
     assert 1000 * found["full"] < full
