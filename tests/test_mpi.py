@@ -4,9 +4,9 @@ import os
 
 import numpy as np
 import pytest
-from helpers import fault, keys, qe_case, random_vector, solve, spin_case
+from helpers import fault, qe_case, random_vector, solve, spin_case
 from mpi4py import MPI
-from mpi_helpers import on_first_ranks
+from mpi_helpers import alone, on_first_ranks
 from support.harness import distance, errors
 
 import parbse
@@ -29,10 +29,6 @@ WHOLE = {"spectrum__tolerance": 1e-3}
 LENGTHS = pytest.mark.parametrize(
     "length", [SHORT, pytest.param(WHOLE, marks=pytest.mark.slow)], ids=["short", "whole"]
 )
-
-
-def alone(case, **overrides):
-    return parbse.run(case, overrides=keys(overrides), comm=MPI.COMM_SELF, quiet=True)
 
 
 @pytest.mark.parametrize(
