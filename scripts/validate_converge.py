@@ -190,7 +190,7 @@ def raised(options: argparse.Namespace, path: Path, rows: list[dict[str, Any]]) 
     return kept_run(options, path, path.parents[1] / f"raised_{path.stem}.out", overrides)
 
 
-def one_line_ratio(folder: Path, said: dict[str, Any]) -> float:
+def grid_error_ratio(folder: Path, said: dict[str, Any]) -> float:
     """Return the largest ratio, over the whole grids, of the binding's true error to its run's own estimate."""
     rows = said["trial_grids"] or said["grids"]
     limit = said["binding_energy_eV"] if said["patch_grids"] else rows[-1]["limit_eV"]
@@ -213,7 +213,7 @@ def errors(options: argparse.Namespace) -> Any:
                 1000 * said["binding_energy_eV"],
                 f"{1000 * said['binding_energy_error_eV']:.1f} / {1000 * missed:.1f}",
                 f"{100 * said['spectrum_error']:.1f} / {100 * change:.1f}",
-                one_line_ratio(folder, said),
+                grid_error_ratio(folder, said),
             )
 
     header = ("crystal", "binding (meV)", "its error, said / found (meV)", "eps2 (%)", "one run's, found over said")

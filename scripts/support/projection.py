@@ -108,10 +108,11 @@ class Run:
         points = rows + columns + exchange
         layout = Layout(rows, columns, 2, grid.size, self.tiles, self.shared, largest_fft_group(grid))
         blocks, width = (max(len(tile[side]) for tile in layout.tiles) for side in (0, 1))
-        units = math.ceil(layout.most_fft_columns / layout.fft_groups)
+        columns_of_group = math.ceil(layout.most_fft_columns / layout.fft_groups)
         values = slab * (LANES * blocks * wide + width * narrow)
         flops = 16.0 * narrow * (LANES * slab * (blocks * wide + layout.most_fft_columns) + own * wide * exchange)
-        flops += units / layout.fft_group_size * 10 * LANES * grid.size * math.log2(grid.size)
+        flops += columns_of_group / layout.fft_group_size * 10 * LANES * grid.size * math.log2(grid.size)
+        passed_between_cores = columns_of_group / layout.fft_group_size * grid.size * (self.shared > 1)
         pairs = rows * columns
         images = len(self.symmetry.up_to_sign().rotations)
         rounds = math.ceil(stars / max(1, CHUNK_BYTES // (8 * pairs * layout.fft_group_size * images)))
@@ -120,7 +121,7 @@ class Run:
         return {
             "stars": stars,
             "stars' pairs": stars * pairs,
-            "table": units * grid.size,
+            "table": columns_of_group * grid.size,
             "table sent": stars * pairs * layout.fft_group_size * (1 - 1 / self.ranks),
             "rounds": rounds,
             "rounds' peers": rounds * (self.ranks - 1),
@@ -136,11 +137,7 @@ class Run:
             "products' slab": products * slab,
             "products' sent": products * (slab - own + own * peers),
             "products' flops": products * flops,
-            "products' shared": products
-            * units
-            / layout.fft_group_size
-            * grid.size
-            * (self.shared > 1),  # passed between cores
+            "products' shared": products * passed_between_cores,
         }
 
 
@@ -149,8 +146,8 @@ def _held(symmetry: Symmetry, side: int, ranks: int, shared: int) -> tuple[int, 
     """Return the most k-points of a rank and of a slab, and the most stars of a rank."""
     stored_px, size_p = _stars(symmetry, side)
     tile_r, slab_r = np.divmod(np.arange(ranks), shared)
-    seats: Any = SimpleNamespace(comm=SimpleNamespace(size=ranks), tile_r=tile_r, slab_r=slab_r)
-    owner_p = star_owners(stored_px, KGrid((side,) * 3), symmetry, seats)
+    process_grid: Any = SimpleNamespace(comm=SimpleNamespace(size=ranks), tile_r=tile_r, slab_r=slab_r)
+    owner_p = star_owners(stored_px, KGrid((side,) * 3), symmetry, process_grid)
     own, slab = (int(np.bincount(holder_p, size_p).max()) for holder_p in (owner_p, slab_r[owner_p]))
     return own, slab, math.ceil(len(stored_px) / ranks)
 
