@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -15,6 +16,7 @@ from parbse.accuracy.budget import Entry, Error, left_of, total
 from parbse.accuracy.extrapolation import extrapolated
 from parbse.accuracy.patch import SLOW_TAIL
 from parbse.output.tables import summary_text
+from parbse.workflow.convergence.grids import band_error
 
 
 @pytest.mark.parametrize("power", [1, 2, 3])
@@ -121,6 +123,13 @@ def test_errors_add_within_a_cause_and_in_squares_between_causes():
     assert total(entries) == pytest.approx((0.005, 0.01))
     held = Entry("screening_cutoff", "cutoff", 1.0, 1.0, "the input")
     assert left_of(Error(0.013, 0.01), [*entries, held], 0.5) == pytest.approx((0.012, 0.005))
+
+
+@pytest.mark.parametrize(("below", "expected"), [(1.0, 2), (4.5, 3), (6.5, 7), (np.inf, 12)])
+def test_only_the_bands_that_reach_the_judged_range_count_in_its_error(below, expected):
+    summary = {"valence": 2, "made_bands": {"band_errors_eV": [7, 1, 2, 3, 12]}}
+    energies_kn = np.array([[-4.0, 0.0, 2.0, 6.0, 30.0], [-5.0, -1.0, 3.0, 3.0, 20.0]])
+    assert band_error(SimpleNamespace(summary=summary, band_energies=energies_kn), below) == expected
 
 
 def converge(case, folder, *arguments, ranks=1):

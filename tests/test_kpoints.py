@@ -70,6 +70,9 @@ def test_at_a_low_cutoff_the_orbitals_stay_near_pws_and_the_run_owns_to_rough_ba
     assert spectrum < 5
     summary = exact(qe_case(data, coarse), **overrides).summary
     assert summary["made_bands"]["error_eV"] > HARTREE * np.abs(interpolated.energies_kn - truth.energies_kn).max()
+    error_n = HARTREE * np.abs(interpolated.energies_kn - truth.energies_kn).max(axis=0)
+    assert np.all(error_n < 2 * np.array(summary["made_bands"]["band_errors_eV"]))
+    assert min(summary["made_bands"]["band_errors_eV"]) < max(summary["made_bands"]["band_errors_eV"])
     assert any("good to" in text for text in summary["warnings"])
 
 

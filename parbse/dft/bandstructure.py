@@ -29,7 +29,7 @@ class Bandstructure:
     basis: Basis
     projections: Projections
     count: int  # of bands, with some spare ones on top
-    error: float  # Ha
+    error_n: np.ndarray  # Ha, of each band; one that was not wanted gets the largest
     _energies: dict[tuple[float, ...], np.ndarray] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -40,7 +40,12 @@ class Bandstructure:
         region_kx = outline(coarse.lattice, coarse.symmetry, grid)
         grown = grown_basis(coarse, hamiltonian, region_kx, wanted, tolerance, comm)
         projections = Projections.fitted(grown.basis, region_kx, wanted.stop, tolerance / 20, comm)
-        return cls(coarse, grown.basis, projections, wanted.stop + SPARE_BANDS, grown.error + projections.error)
+        error_n = np.pad(grown.error_n, (wanted.start, SPARE_BANDS), constant_values=grown.error) + projections.error
+        return cls(coarse, grown.basis, projections, wanted.stop + SPARE_BANDS, error_n)
+
+    @property
+    def error(self) -> float:
+        return float(self.error_n.max())
 
     def states(self, grid: KGrid, comm: Communicator) -> InterpolatedStates:
         """Return the interpolated states at the irreducible points of a grid."""
@@ -83,6 +88,7 @@ class Bandstructure:
             components=coarse.states.components,
             channel=coarse.states.channel,
             energy_error=self.error,
+            error_n=self.error_n,
             vectors_gx=basis.vectors_gx,
             functions_mag=basis.functions_mag,
             weights=weights,

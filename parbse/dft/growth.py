@@ -37,7 +37,11 @@ class Grown:
     """A basis, and the error of the bands that it gives."""
 
     basis: Basis
-    error: float  # Ha: the largest of any wanted band at any tested point
+    error_n: np.ndarray  # Ha: the largest of each wanted band at any tested point
+
+    @property
+    def error(self) -> float:
+        return float(self.error_n.max())
 
 
 def grown_basis(
@@ -143,23 +147,26 @@ def _smallest(
     sizes = [min(least, len(basis))]
     while sizes[-1] < len(basis):
         sizes.append(min(int(STEP * sizes[-1]) + 1, len(basis)))
-    deviations: dict[int, dict[int, float]] = {size: {} for size in sizes}
+    deviations: dict[int, dict[int, np.ndarray]] = {size: {} for size in sizes}
 
-    def error(size: int, limit: float) -> float:
-        """Return the largest deviation, or any that is above the limit. The last worst point usually finds one."""
+    def errors(size: int, limit: float) -> np.ndarray:
+        """Return each band's largest deviation, or stop at one above the limit. The last worst point often has one."""
         found = deviations[size]
+        error_n = np.max([np.zeros(wanted.stop - wanted.start), *found.values()], axis=0)
         for index in sorted(set(own) - set(found), key=latest.__getitem__, reverse=True):
-            if max(found.values(), default=0.0) > limit:
+            if error_n.max() > limit:
                 break
             k, values = known[index]
             energies_n = basis.bands(k, projections[index][:, :size], wanted.stop)[0]
-            found[index] = latest[index] = float(np.abs(energies_n[wanted] - values[wanted]).max())
-        return max(comm.allgather(max(found.values(), default=0.0)))
+            found[index] = np.abs(energies_n[wanted] - values[wanted])
+            latest[index] = found[index].max()
+            error_n = np.maximum(error_n, found[index])
+        return np.max(comm.allgather(error_n), axis=0)
 
     limit = tolerance
     while np.isfinite(limit):
         for size in sizes:
-            if (largest := error(size, limit)) <= limit:
-                return Grown(basis.leading(size), largest)
+            if (error_n := errors(size, limit)).max() <= limit:
+                return Grown(basis.leading(size), error_n)
         limit *= RELAXATION
     raise FloatingPointError("the interpolated bands are not finite")

@@ -53,7 +53,11 @@ def kpoints_summary(
     summary: dict[str, Any] = {"grid_error": None, "made_bands": None, "patch": None}  # keys of summary.json
     summary["attraction_eV"] = profile and float(HARTREE * profile.weight_k @ profile.transition_k - excitons.energy[0])
     if isinstance(states, InterpolatedStates):
-        summary["made_bands"] = {"basis": len(states.functions_mag), "error_eV": states.energy_error * HARTREE}
+        summary["made_bands"] = {
+            "basis": len(states.functions_mag),
+            "error_eV": states.energy_error * HARTREE,
+            "band_errors_eV": (HARTREE * states.error_n[system.window.bands]).tolist(),
+        }
     valid_below = np.inf
     if isinstance(grid, Patch) and grid.size < grid.whole.size:
         valid_below = boundary_energy(system, grid) * HARTREE

@@ -108,4 +108,5 @@ def _with_joined_basis(spinors: InterpolatedStates, spins: list[States], windows
         return block_diag(*parts)[order_n[bands]]
 
     functions_mag = _spinors([(each.vectors_gx, each.functions_mag) for each in own])
-    return replace(spinors, functions_mag=functions_mag, weights=weights)
+    error_n = np.concatenate([each.error_n[window.bands] for each, window in zip(own, windows, strict=True)])[order_n]
+    return replace(spinors, functions_mag=functions_mag, weights=weights, error_n=error_n)

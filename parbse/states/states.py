@@ -91,6 +91,7 @@ class InterpolatedStates(States):
     `weights(k, bands)` gives the coefficients [n, m] of the bands in the functions.
     """
 
+    error_n: np.ndarray  # each band's own `energy_error`
     vectors_gx: np.ndarray
     functions_mag: np.ndarray
     weights: Callable[[int, slice], np.ndarray]

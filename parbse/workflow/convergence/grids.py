@@ -146,7 +146,7 @@ class Series:
             math.hypot(max(self._fit_error, self.measured.fit_error if self.measured else 0), of_screening),
             math.hypot(per_shift * summary["error_estimate_eV"], summary["spectrum_change"]),
         )
-        bands = (summary["made_bands"] or {}).get("error_eV", 0.0)
+        bands = band_error(result, self.judged_below)
         errors = [
             ("fit", "fit", fit, ("isdf.points", "isdf.tolerance")),
             ("interpolated_bands", "interpolated bands", Error(bands, per_shift * bands), ("kpoints.tolerance",)),
@@ -198,6 +198,20 @@ class Series:
         return (
             row if math.isinf(error) else replace(row, limit_eV=self.gap - float(energy), limit_error_eV=float(error))
         )
+
+
+def band_error(result: Result, below: float) -> float:
+    """Return the largest error of the interpolated bands that have a transition below an energy, all in eV.
+
+    Higher bands are rougher, but hold so little of the exciton and the spectrum that their errors do not show.
+    """
+    if not (made := result.summary["made_bands"]):
+        return 0.0
+    assert result.band_energies is not None
+    valence_kv, conduction_kc = np.hsplit(result.band_energies, [result.summary["valence"]])
+    onset_vc = np.array([(conduction_kc - energy_k[:, None]).min(axis=0) for energy_k in valence_kv.T])
+    inside_vc = onset_vc <= max(below, onset_vc.min())
+    return float(np.max(made["band_errors_eV"], where=np.r_[inside_vc.any(axis=1), inside_vc.any(axis=0)], initial=0))
 
 
 def _is_unresolved(result: Result) -> bool:
