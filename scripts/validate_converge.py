@@ -29,7 +29,7 @@ from support import qe_runs as qe
 from support.harness import ONE_THREAD, kept_run, run_command, table, table_parser, validate, write_input
 from support.harness import errors as distances
 from support.materials import GAN, MOS2, SILICON
-from support.structures import CHEAPER, CRYSTALS, Candidate
+from support.structures import CRYSTALS, Candidate
 
 import parbse
 from parbse.output.convergence import spectrum_change
@@ -161,11 +161,16 @@ def converged(options: argparse.Namespace, crystal: Candidate) -> tuple[Path, fl
     init = ["init", folder / crystal.file, "-p", potentials, "-o", folder, "--gap", str(crystal.gap), "--overwrite"]
     subprocess.run([sys.executable, "-m", "parbse", *init], check=True, stdout=subprocess.DEVNULL)
     qe.program(folder, "scf", "pw.x", (folder / "scf.in").read_text())
-    return converged_in(options, folder, *CHEAPER * (not crystal.is_plain))
+    return converged_in(options, folder, *crystal.flags)
 
 
-def raised(options: argparse.Namespace, path: Path, rows: list[dict[str, Any]]) -> parbse.Result:
-    """Run an input that converge wrote with every setting a step higher, on a grid beyond the last of the `rows`."""
+def finer(grid: list[int]) -> list[int]:
+    """Return a grid with sides of at least 1.2 times these, which keep their factors 2 and 3."""
+    return [math.gcd(side, 6) * math.ceil(1.2 * side / math.gcd(side, 6)) if side > 1 else 1 for side in grid]
+
+
+def raised(options: argparse.Namespace, path: Path) -> parbse.Result:
+    """Run an input that converge wrote with every setting a step higher."""
     tables = tomllib.loads(path.read_text())
     bands, screening, kpoints = (tables[name] for name in ("bands", "screening", "kpoints"))
     scf = (path.parents[1] / "scf.log").read_text()
@@ -180,14 +185,30 @@ def raised(options: argparse.Namespace, path: Path, rows: list[dict[str, Any]]) 
         "screening.method": "isdf",
         "kernel.exchange_cutoff": 1.5 * tables["kernel"]["exchange_cutoff"],
         "isdf.tolerance": max(tables["isdf"]["tolerance"] / 2, 0.001),
-        "kpoints.grid": [
-            6 * math.ceil(1.2 * int(side) / 6) if side != "1" else 1 for side in rows[-1]["grid"].split("x")
-        ],
+        "kpoints.grid": finer(kpoints["grid"]),
         "excitons.count": 1,
     }
     if "patch" in kpoints:
         overrides["kpoints.patch.radius"] = f"{1.4 * float(kpoints['patch']['radius'].split()[0])} 1/bohr"
     return kept_run(options, path, path.parents[1] / f"raised_{path.stem}.out", overrides)
+
+
+def beyond_the_series(options: argparse.Namespace, folder: Path, rows: list[dict[str, Any]], grid: list[int]) -> float:
+    """Return what the binding gains from a grid to one finer than all `rows`, with the window of those."""
+    last = parbse.load(folder / "trials" / rows[-1]["grid"])
+    keys = {f"bands.{side}": last.summary[side] for side in ("valence", "conduction")}
+    keys |= {"isdf.tolerance": last.input["isdf"]["tolerance"], "excitons.count": 1, "spectrum.lanczos_steps": 2}
+
+    def binding(shape: list[int]) -> float:
+        name = "x".join(map(str, shape))
+        if known := [row["binding_energy_eV"] for row in rows if row["grid"] == name]:
+            return float(known[0])
+        (output := folder.parent / f"{name}.out").mkdir(exist_ok=True)
+        shutil.copyfile(folder / "screening.h5", output / "screening.h5")
+        result = kept_run(options, folder / "converged.toml", output, keys | {"kpoints.grid": shape})
+        return float(result.excitons.binding_energy[0])
+
+    return 0.0 if grid > last.summary["grid"] else binding(finer(last.summary["grid"])) - binding(grid)
 
 
 def grid_error_ratio(folder: Path, said: dict[str, Any]) -> float:
@@ -203,10 +224,12 @@ def errors(options: argparse.Namespace) -> Any:
         for crystal in (each for each in CRYSTALS if not options.only or each.name in options.only):
             folder, _ = converged(options, crystal)
             said = json.loads((folder / "convergence.json").read_text())
-            patches = said["patch_grids"]
-            whole = raised(options, folder / "converged.toml", said["grids"] + said["trial_grids"] * (not patches))
-            exciton = raised(options, folder / "converged_exciton.toml", patches) if patches else whole
-            missed = abs(exciton.excitons.binding_energy[0] - said["binding_energy_eV"])
+            whole = raised(options, folder / "converged.toml")
+            exciton = raised(options, folder / "converged_exciton.toml") if said["patch_grids"] else whole
+            binding = exciton.excitons.binding_energy[0]
+            if said["trial_grids"] and not said["patch_grids"]:  # the wide window would take hours on such a grid
+                binding += beyond_the_series(options, folder, said["trial_grids"], whole.summary["grid"])
+            missed = abs(binding - said["binding_energy_eV"])
             change = spectrum_change(parbse.load(folder / said["grids"][-1]["grid"]), whole, said["spectrum_below_eV"])
             yield (
                 crystal.name,

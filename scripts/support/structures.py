@@ -6,6 +6,10 @@ from ase import Atoms
 from ase.build import bulk, graphene
 from ase.spacegroup import crystal
 
+# Flags of `parbse converge` with which a run with everything raised is still affordable.
+CHEAPER = ("--set=spectrum.broadening=0.3", "--set=excitons.count=1")
+LOOSER = (*CHEAPER, "--tolerance=20meV", "--spectrum-tolerance=10%")
+
 
 class Candidate(NamedTuple):
     name: str
@@ -13,10 +17,7 @@ class Candidate(NamedTuple):
     file: str  # its name tells the format
     gap: float  # eV. It only places the spectrum, and is no reference.
     table: str = "."  # the folder of its potentials
-    is_plain: bool = False  # whether it is converged with no flag; the others get `CHEAPER`
-
-
-CHEAPER = ("--set=spectrum.broadening=0.3", "--set=excitons.count=1")  # so that a finer run is still affordable
+    flags: tuple[str, ...] = CHEAPER
 
 
 # A model with ten atoms: two molecules of methane in hexagonal close packing, each with a bond along the axis.
@@ -32,14 +33,14 @@ SHEARED.set_cell(SHEARED.cell @ [[1, 0.03, 0.05], [0.03, 1, 0.05], [0.05, 0.05, 
 
 # The rules of `parbse converge` were chosen on the first four, and not on the others.
 CRYSTALS = [
-    Candidate("LiF", bulk("LiF", "rocksalt", 4.03, cubic=True), "POSCAR", 14.2, "sg15", is_plain=True),
-    Candidate("hBN", graphene("BN", 2.504, vacuum=6), "ultrasoft.save", 7.0, is_plain=True),
+    Candidate("LiF", bulk("LiF", "rocksalt", 4.03, cubic=True), "POSCAR", 14.2, "sg15", flags=()),
+    Candidate("hBN", graphene("BN", 2.504, vacuum=6), "ultrasoft.save", 7.0, flags=()),
     Candidate("silicon", bulk("Si", "diamond", 5.431, cubic=True), "Si.cif", 1.2),
     Candidate("MgO", bulk("MgO", "rocksalt", 4.212), "MgO.xyz", 7.8),
-    Candidate("argon", bulk("Ar", "fcc", 5.26, cubic=True), "Ar.cif", 14.2, "sg15", is_plain=True),
+    Candidate("argon", bulk("Ar", "fcc", 5.26, cubic=True), "Ar.cif", 14.2, "sg15", flags=()),
     Candidate("LiH", bulk("LiH", "rocksalt", 4.08, cubic=True), "POSCAR", 5.0, "sg15"),
     Candidate("diamond", bulk("C", "diamond", 3.567), "C.cif", 5.5),
     Candidate("NaCl", bulk("NaCl", "rocksalt", 5.64), "NaCl.cif", 8.8, "sg15"),
-    Candidate("monoclinic-LiCl", SHEARED, "POSCAR", 9.0, "sg15"),
-    Candidate("methane", METHANE, "CH4.cif", 12.0, "sg15"),
+    Candidate("monoclinic-LiCl", SHEARED, "POSCAR", 9.0, "sg15", LOOSER),
+    Candidate("methane", METHANE, "CH4.cif", 12.0, "sg15", LOOSER),
 ]
