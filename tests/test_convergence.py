@@ -155,6 +155,7 @@ def test_the_errors_of_held_keys_are_their_distance_from_raised_ones(nitrogen, t
     case = nitrogen | held | {"kernel": {"exchange_cutoff": 20}, "isdf": {"method": "none"}, "excitons": {"count": 1}}
     printed, summary = converge(case, tmp_path)
     assert "THE TOTAL ERROR EXCEEDS THE TOLERANCE" in printed
+    assert printed.index("conduction bands: 2 ->") < printed.index("valence bands: 3 ->")
     assert summary["held"] == ["exchange_cutoff", "screening_bands", "screening_cutoff", "window"]
     assert summary["binding_energy_error_eV"] == pytest.approx(np.linalg.norm(list(summary["errors_eV"].values())))
     as_given = solve(case).excitons.binding_energy[0]

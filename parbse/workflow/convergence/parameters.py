@@ -241,7 +241,9 @@ def parameters_of(request: Request) -> list[Parameter]:
     parameters += [ScreeningCutoff()] * kernel.direct
     parameters += [ScreeningBands()] * is_computed
     parameters += [ExchangeCutoff()] * kernel.exchange
-    return [*parameters, *window_sides(), *[PatchRadius()] * isinstance(request.grid, Patch)]
+    # A deep valence band may act only through high conduction bands, as an s shell does through empty p states.
+    valence, conduction = window_sides()
+    return [*parameters, conduction, valence, *[PatchRadius()] * isinstance(request.grid, Patch)]
 
 
 def screening_cutoff(request: Request) -> float:
