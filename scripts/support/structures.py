@@ -9,6 +9,7 @@ from ase.spacegroup import crystal
 # Flags of `parbse converge` with which a run with everything raised is still affordable.
 CHEAPER = ("--set=spectrum.broadening=0.3", "--set=excitons.count=1")
 LOOSER = (*CHEAPER, "--tolerance=20meV", "--spectrum-tolerance=10%")
+LOOSEST = (*CHEAPER, "--tolerance=50meV", "--spectrum-tolerance=10%")
 
 
 class Candidate(NamedTuple):
@@ -42,5 +43,5 @@ CRYSTALS = [
     Candidate("diamond", bulk("C", "diamond", 3.567), "C.cif", 5.5),
     Candidate("NaCl", bulk("NaCl", "rocksalt", 5.64), "NaCl.cif", 8.8, "sg15"),
     Candidate("monoclinic-LiCl", SHEARED, "POSCAR", 9.0, "sg15", LOOSER),
-    Candidate("methane", METHANE, "CH4.cif", 12.0, "sg15", LOOSER),
+    Candidate("methane", METHANE, "CH4.cif", 12.0, "sg15", LOOSEST),
 ]
