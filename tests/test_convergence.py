@@ -16,7 +16,10 @@ from parbse.accuracy.budget import Entry, Error, left_of, total
 from parbse.accuracy.extrapolation import extrapolated
 from parbse.accuracy.patch import SLOW_TAIL
 from parbse.output.tables import summary_text
+from parbse.parallel.communicator import Communicator
 from parbse.workflow.convergence.grids import band_error
+from parbse.workflow.convergence.parameters import Parameter
+from parbse.workflow.convergence.trials import Trials
 
 
 @pytest.mark.parametrize("power", [1, 2, 3])
@@ -123,6 +126,41 @@ def test_errors_add_within_a_cause_and_in_squares_between_causes():
     assert total(entries) == pytest.approx((0.005, 0.01))
     held = Entry("screening_cutoff", "cutoff", 1.0, 1.0, "the input")
     assert left_of(Error(0.013, 0.01), [*entries, held], 0.5) == pytest.approx((0.012, 0.005))
+    assert left_of(Error(0.005, 0.03), entries, 0, "window") == pytest.approx((0, 0.02))
+    assert left_of(Error(0.0104, 0.03), entries, 0, "window") == pytest.approx((0.0066, 0.02))
+
+
+class Count(Parameter):
+    """One side of a window that has only so many bands. A request is here just the keys."""
+
+    cause = "window"
+
+    def __init__(self, key, most):
+        self.keys = (key,)
+        self.most = most
+
+    def text(self, request):
+        return f"count: {request[self.keys[0]]}"
+
+    def raised(self, request):
+        return {self.keys[0]: request[self.keys[0]] + 1}
+
+    def is_complete(self, request):
+        return request[self.keys[0]] == self.most
+
+
+def halving_run(keys, folder, is_trial):
+    """Return a run whose binding energy lacks half as much with each further band, and reaches 1."""
+    binding = np.array([1 - 0.5 ** keys["conduction"] - 0.5 ** keys["valence"]])
+    return SimpleNamespace(request=keys), SimpleNamespace(excitons=SimpleNamespace(energy=[1], binding_energy=binding))
+
+
+@pytest.mark.parametrize(("most", "errors_left"), [(99, [1 / 16, 1 / 32]), (4, [0, 0])])
+def test_the_two_sides_of_a_window_share_one_error_and_a_complete_side_has_none(tmp_path, most, errors_left):
+    runs = SimpleNamespace(comm=Communicator(), given=frozenset(), request=dict, run=halving_run)
+    trials = Trials(runs, {}, tmp_path, {"conduction": 1, "valence": 1}, with_spectrum=False)
+    entries = trials.settle([Count("conduction", most), Count("valence", most)], Error(0.125, 1))
+    assert [entry.exciton for entry in entries] == errors_left
 
 
 @pytest.mark.parametrize(("below", "expected"), [(1.0, 2), (4.5, 3), (6.5, 7), (np.inf, 12)])

@@ -48,12 +48,17 @@ def total(entries: list[Entry]) -> Error:
     return Error(*(math.hypot(*by_cause(entries, part).values()) for part in Error._fields))
 
 
-def left_of(goal: Error, entries: list[Entry], least: float) -> Error:
-    """Return how large a further error may be for the total to meet the goal, but at least a share of that.
+def left_of(goal: Error, entries: list[Entry], least: float, cause: str = "") -> Error:
+    """Return how large a further error of a cause may be for the total to meet the goal, but at least a share of that.
 
     Settings that cannot be raised do not count, since no other can make up for them.
     """
-    used = total([entry for entry in entries if not entry.fixed_by])
+    counted = [entry for entry in entries if not entry.fixed_by]
+    same = total([entry for entry in counted if entry.cause == cause])
+    others = total([entry for entry in counted if entry.cause != cause])
     return Error(
-        *(math.sqrt(max(most**2 - part**2, (least * most) ** 2)) for most, part in zip(goal, used, strict=True))
+        *(
+            max(math.sqrt(max(most**2 - other**2, 0)) - own, least * most)
+            for most, other, own in zip(goal, others, same, strict=True)
+        )
     )

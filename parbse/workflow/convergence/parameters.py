@@ -46,7 +46,11 @@ class Parameter(ABC):
 
     @abstractmethod
     def raised(self, request: Request) -> Keys | None:
-        """Return the keys of its next value: {} if nothing is left to add, or None if the source has no more."""
+        """Return the keys of its next value, or None if the source has no more."""
+
+    def is_complete(self, request: Request) -> bool:
+        """Say whether nothing is left to add, so that it has no error."""
+        return False
 
     def lowered(self, request: Request) -> Keys | None:
         """Return the keys of the value before, from which the error follows if there is no next one."""
@@ -86,9 +90,11 @@ class WindowSide(Parameter):
         counts = self._counts(request)
         step = 2 * request.problem.states.components
         more = self.keys_near(request, [max(math.ceil(BAND_FACTOR * count), count + step) for count in counts])
-        if list(np.ravel(more[self.keys[0]])) != counts:
-            return more
-        return {} if self.side == "valence" and request.problem.states.first_band == 1 else None
+        return more if list(np.ravel(more[self.keys[0]])) != counts else None
+
+    def is_complete(self, request: Request) -> bool:
+        has_all = all(window.valence == window.occupied for window in request.windows)
+        return self.side == "valence" and has_all and request.problem.states.first_band == 1
 
     def lowered(self, request: Request) -> Keys | None:
         fewer = [math.floor(count / BAND_FACTOR) for count in self._counts(request)]
@@ -195,14 +201,14 @@ class ExchangeCutoff(Parameter):
         return f"exchange cutoff: {self._cutoff(request):.0f} eV"
 
     def raised(self, request: Request) -> Keys | None:
-        states = request.problem.states
-        if not isinstance(states, PlaneWaveStates):
+        if not isinstance(request.problem.states, PlaneWaveStates):
             return None
-        cutoff = self._cutoff(request)
-        if cutoff >= 2 * states.g_max**2 * HARTREE:  # a product of two orbitals has no more
-            return {}
         converged = converged_exchange_cutoff(request.problem, request.windows, request.coulomb)
-        return {"kernel.exchange_cutoff": float(round(max(CUTOFF_FACTOR * cutoff, converged)))}
+        return {"kernel.exchange_cutoff": float(round(max(CUTOFF_FACTOR * self._cutoff(request), converged)))}
+
+    def is_complete(self, request: Request) -> bool:
+        """A product of two orbitals has no G-vector beyond twice theirs."""
+        return self._cutoff(request) >= 2 * request.problem.states.g_max**2 * HARTREE
 
     def lowered(self, request: Request) -> Keys | None:
         return {"kernel.exchange_cutoff": self._cutoff(request) / CUTOFF_FACTOR}
@@ -224,9 +230,10 @@ class PatchRadius(Parameter):
     def raised(self, request: Request) -> Keys | None:
         patch = request.settings.kpoints.patch
         assert patch is not None
-        if request.grid.size == request.grid.whole.size:
-            return {}
         return {"kpoints.patch": patch | {"radius": RADIUS_FACTOR * patch["radius"]}}
+
+    def is_complete(self, request: Request) -> bool:
+        return request.grid.size == request.grid.whole.size
 
 
 def window_sides() -> list[WindowSide]:

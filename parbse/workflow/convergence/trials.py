@@ -64,7 +64,8 @@ class Trials:
         entries: list[Entry] = []
         for index, parameter in enumerate(parameters):
             self._take(parameter.stand_ins(self._runs.request(self._small | self.best.chosen)))
-            left = left_of(goal.scaled(SHARE), [*before, *_rescaled(entries, self.scale)], LEAST_SHARE)
+            known = [*before, *_rescaled(entries, self.scale)]
+            left = left_of(goal.scaled(SHARE), known, LEAST_SHARE, parameter.cause)
             allowed = left.scaled((parameter.weight / sum(each.weight for each in parameters[index:])) ** 0.5)
             entries.append(self._settled(parameter, allowed._replace(exciton=allowed.exciton / self.scale)))
         self._take({})
@@ -92,8 +93,9 @@ class Trials:
         fixed_by = "the input" * held
         error = None
         for _ in range(MOST_STEPS):
-            if (more := parameter.raised(self.best.request)) == {}:
-                return self._entry(parameter, Error(0, 0), fixed_by)
+            if parameter.is_complete(self.best.request):
+                break
+            more = parameter.raised(self.best.request)
             if (raised := self._changed(parameter, more)) is None:
                 fixed_by = fixed_by or ("the source" if more is None else "a refusal")
                 break
@@ -105,7 +107,9 @@ class Trials:
             error = change.scaled(parameter.left)
             if error.within(allowed):
                 break
-        if error is None and (lowered := self._changed(parameter, parameter.lowered(self.best.request))):
+        if parameter.is_complete(self.best.request):
+            error = Error(0, 0)
+        elif error is None and (lowered := self._changed(parameter, parameter.lowered(self.best.request))):
             error = lowered[1].scaled(parameter.left)
         return self._entry(parameter, error, fixed_by)
 
