@@ -14,6 +14,7 @@ from support.harness import errors, write_input
 from parbse import InputError
 from parbse.dft.solver import BandSolver
 from parbse.parallel.communicator import Communicator
+from parbse.response.plan import Plan
 from parbse.sources.qe.density import functional_name
 from parbse.sources.qe.save import read_save
 from parbse.units import HARTREE
@@ -65,6 +66,16 @@ def test_empty_bands_that_were_not_asked_for_are_trusted_only_if_the_input_says_
     schema.write_text(re.sub(r"<nbnd>\d+</nbnd>", "", schema.read_text(), count=1))
     by_default, vouched = (read_save(save, buffer).states for buffer in (None, 0))
     assert by_default.trusted == 4 < vouched.trusted == vouched.energies_kn.shape[1]
+
+
+def test_a_screening_beyond_the_memory_is_refused_before_its_bands_are_computed(alone, monkeypatch):
+    counts = []
+    solved = BandSolver._solved
+    monkeypatch.setattr(BandSolver, "_solved", lambda *arguments: counts.append(arguments[-1]) or solved(*arguments))
+    monkeypatch.setattr(Plan, "memory", lambda *_: 1e15)
+    with pytest.raises(InputError, match=r"the RPA with 60 bands.* would need"):
+        solve(alone, screening__bands=60)
+    assert 0 < max(counts) < 60
 
 
 def test_the_gauge_does_not_depend_on_the_number_of_bands(data):

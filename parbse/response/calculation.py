@@ -32,16 +32,20 @@ class Progress:
     optical: OpticalLimit | None = None
 
 
+def check_memory(plan: Plan, comm: Communicator) -> None:
+    """Refuse a plan whose fit or sum would not fit the memory."""
+    remedy = "Lower screening.cutoff, which is in eV unless it has a unit, or use a coarser screening.grid."
+    remedy += ' screening.method = "sum" is slower, and needs less.' * (plan.tolerance is not None)
+    require(plan.memory(BATCH_BYTES, comm.size), f"the RPA with {plan}", remedy, comm.ranks_on_host)
+
+
 def rpa_table(plan: Plan, done: Progress, comm: Communicator, after_batch: Callable[[], None]) -> DielectricTable:
     """Compute the q-points that `done` lacks, add them to it on every rank, and return the whole table."""
-    remedy = "Lower screening.cutoff, which is in eV unless it has a unit, or use a coarser screening.grid."
     if plan.tolerance is not None and not done.matrices:
-        more = ' screening.method = "sum" is slower, and needs less.'
-        require(plan.memory(BATCH_BYTES, comm.size), f"the RPA with {plan}", remedy + more, comm.ranks_on_host)
+        check_memory(plan, comm)
         _fit(plan, plan.tolerance, done, comm)
     if len(done.matrices) < len(plan.stars.qpoints):
-        size = replace(plan, tolerance=None).memory(BATCH_BYTES, comm.size)
-        require(size, f"the RPA with {plan}", remedy, comm.ranks_on_host)
+        check_memory(replace(plan, tolerance=None), comm)
         _sum(plan, done, comm, after_batch)
     return as_table(plan, done)
 

@@ -8,7 +8,7 @@ from parbse.errors import InputError
 from parbse.input.settings import Screening
 from parbse.kpoints.unfolding import filled_grid
 from parbse.parallel.communicator import Communicator
-from parbse.response.calculation import as_table, rpa_table
+from parbse.response.calculation import as_table, check_memory, rpa_table
 from parbse.response.plan import Plan
 from parbse.response.refinement import dense_grid, low_bands, nearest_stars, refinement, usual_bands
 from parbse.response.sampling import sampling_warning
@@ -95,6 +95,8 @@ class _Summation:
         plan = self._plan
         if plan.bands == plan.known_bands or self._work.complete(plan):
             return plan
+        if not self._work.summed.matrices:  # the bands can take an hour, so a refusal comes before them
+            check_memory(plan, self._comm)
         count = plan.bands + plan.crystal.states.components * SPARE_BANDS  # which complete the last level
         solver = self._request.interpolator.solver
         return replace(plan, crystal=solver.with_bands(plan.crystal, plan.crystal.grid, count, keep=False))
