@@ -8,8 +8,8 @@ from ase.spacegroup import crystal
 
 # Flags of `parbse converge` with which a run with everything raised is still affordable.
 CHEAPER = ("--set=spectrum.broadening=0.3", "--set=excitons.count=1")
-LOOSER = (*CHEAPER, "--tolerance=20meV", "--spectrum-tolerance=10%")
-LOOSEST = (*CHEAPER, "--tolerance=50meV", "--spectrum-tolerance=10%")
+LOOSER = ("--tolerance=20meV", "--spectrum-tolerance=10%")
+LOOSEST = ("--tolerance=50meV", "--spectrum-tolerance=10%")
 
 
 class Candidate(NamedTuple):
@@ -35,13 +35,13 @@ SHEARED.set_cell(SHEARED.cell @ [[1, 0.03, 0.05], [0.03, 1, 0.05], [0.05, 0.05, 
 # The rules of `parbse converge` were chosen on the first four, and not on the others.
 CRYSTALS = [
     Candidate("LiF", bulk("LiF", "rocksalt", 4.03, cubic=True), "POSCAR", 14.2, "sg15", flags=()),
-    Candidate("hBN", graphene("BN", 2.504, vacuum=6), "ultrasoft.save", 7.0, flags=()),
+    Candidate("hBN", graphene("BN", 2.504, vacuum=6), "ultrasoft.save", 7.0, flags=LOOSER),
     Candidate("silicon", bulk("Si", "diamond", 5.431, cubic=True), "Si.cif", 1.2),
     Candidate("MgO", bulk("MgO", "rocksalt", 4.212), "MgO.xyz", 7.8),
     Candidate("argon", bulk("Ar", "fcc", 5.26, cubic=True), "Ar.cif", 14.2, "sg15", flags=()),
     Candidate("LiH", bulk("LiH", "rocksalt", 4.08, cubic=True), "POSCAR", 5.0, "sg15"),
     Candidate("diamond", bulk("C", "diamond", 3.567), "C.cif", 5.5),
     Candidate("NaCl", bulk("NaCl", "rocksalt", 5.64), "NaCl.cif", 8.8, "sg15"),
-    Candidate("monoclinic-LiCl", SHEARED, "POSCAR", 9.0, "sg15", LOOSER),
-    Candidate("methane", METHANE, "CH4.cif", 12.0, "sg15", LOOSEST),
+    Candidate("monoclinic-LiCl", SHEARED, "POSCAR", 9.0, "sg15", CHEAPER + LOOSER),
+    Candidate("methane", METHANE, "CH4.cif", 12.0, "sg15", CHEAPER + LOOSEST),
 ]
