@@ -3,6 +3,7 @@
 potential  H(k) from the density against pw.x's bands at a k-point that it has not seen
 alone      a ground state alone against the same with pw.x's own empty bands
 speed      the time of converge from a ground state with only a gap and a range; run nothing beside it
+formats    a CIF, a POSCAR with a conventional cell and an ultrasoft save folder, with no edit and no flag
 errors     from a structure file through init, pw.x and converge, against a run with everything raised; hours
 """
 
@@ -62,6 +63,8 @@ ULTRASOFT = """&input zed = {number}, config = '[He] 2s2 2p{p}', dft = 'PBE', re
 """
 # The gap and the spectrum's range in eV, and the exciton's tolerance in meV.
 TIMED = {"MgO": (7.83, [6.5, 12], 10), "phosphorene": (2.0, [0.5, 4.5], 10), "GaN": (3.5, [3, 6], 2)}
+FORMATS = ("argon", "LiF", "hBN")
+CONCLUSION = ("binding (meV)", "eps2 (%)", "converged")
 
 
 def folder_for(options: argparse.Namespace, case: ground.GroundState) -> Path:
@@ -112,6 +115,13 @@ def converged_in(options: argparse.Namespace, folder: Path, *flags: str) -> tupl
     return folder / "input.out", float(done.read_text())
 
 
+def conclusion(folder: Path) -> tuple[str, float, bool]:
+    """Return the cells under CONCLUSION for a folder of converge."""
+    said = json.loads((folder / "convergence.json").read_text())
+    limit, error = (1000 * (said[f"binding_energy{part}_eV"] or math.nan) for part in ("", "_error"))
+    return f"{limit:.1f} ± {error:.1f}", 100 * said["spectrum_error"], said["converged"]
+
+
 def ground_state(options: argparse.Namespace, name: str, folder: Path) -> Path:
     """Return the save folder of an scf run of a timed crystal."""
     if name == GAN.name:
@@ -130,12 +140,9 @@ def speed(options: argparse.Namespace) -> Any:
             source = {"kind": "qe", "directory": str(ground_state(options, name, folder))}
             write_input(folder / "input.toml", {"source": source, "bands": {"gap": gap}, "spectrum": {"range": span}})
             output, seconds = converged_in(options, folder, f"--tolerance={tolerance}meV")
-            said = json.loads((output / "convergence.json").read_text())
-            limit, error = (1000 * (said[f"binding_energy{part}_eV"] or math.nan) for part in ("", "_error"))
-            binding = f"{limit:.1f} ± {error:.1f}"
-            yield name, tolerance, seconds / 60, binding, 100 * said["spectrum_error"], said["converged"]
+            yield name, tolerance, seconds / 60, *conclusion(output)
 
-    return table(("crystal", "tolerance (meV)", "minutes", "binding (meV)", "eps2 (%)", "converged"), rows())
+    return table(("crystal", "tolerance (meV)", "minutes", *CONCLUSION), rows())
 
 
 def ultrasoft_run(save: Path, atoms: Atoms) -> None:
@@ -152,7 +159,8 @@ def ultrasoft_run(save: Path, atoms: Atoms) -> None:
 
 def converged(options: argparse.Namespace, crystal: Candidate) -> tuple[Path, float]:
     """Take a structure through the three commands, with no edit. Return converge's folder and its wall time."""
-    (folder := options.output / "converge" / crystal.name).mkdir(parents=True, exist_ok=True)
+    name = crystal.name if crystal.flags else f"{crystal.name}-defaults"
+    (folder := options.output / "converge" / name).mkdir(parents=True, exist_ok=True)
     if crystal.file.endswith(".save"):
         ultrasoft_run(folder / crystal.file, crystal.atoms)
     else:
@@ -162,6 +170,15 @@ def converged(options: argparse.Namespace, crystal: Candidate) -> tuple[Path, fl
     subprocess.run([sys.executable, "-m", "parbse", *init], check=True, stdout=subprocess.DEVNULL)
     qe.program(folder, "scf", "pw.x", (folder / "scf.in").read_text())
     return converged_in(options, folder, *crystal.flags)
+
+
+def formats(options: argparse.Namespace) -> Any:
+    def rows() -> Rows:
+        for crystal in (each for each in CRYSTALS if each.name in FORMATS and each.name in (options.only or FORMATS)):
+            folder, _ = converged(options, crystal._replace(flags=()))
+            yield crystal.name, crystal.file, *conclusion(folder)
+
+    return table(("crystal", "from", *CONCLUSION), rows())
 
 
 def finer(grid: list[int]) -> list[int]:
@@ -244,11 +261,11 @@ def errors(options: argparse.Namespace) -> Any:
 
 
 def main() -> None:
-    arguments = table_parser(__doc__, (potential, alone, speed, errors))
+    arguments = table_parser(__doc__, (potential, alone, speed, formats, errors))
     arguments.add_argument("--data", type=Path, required=True, help="folder with qe/, pseudopotentials/ and its sg15/")
-    arguments.add_argument("--ranks", type=int, default=2, help="for speed and errors")
+    arguments.add_argument("--ranks", type=int, default=2, help="for the last three")
     names = sorted({*TIMED, *(each.name for each in CRYSTALS)})
-    arguments.add_argument("--only", nargs="+", choices=names, help="some crystals of speed or errors")
+    arguments.add_argument("--only", nargs="+", choices=names, help="some crystals of the last three")
     options = arguments.parse_args()
     validate(options)
 
