@@ -229,19 +229,34 @@ def test_a_ground_state_alone_is_converged_and_its_input_gives_the_result(data, 
     assert spectrum < 2
 
 
+WIDE_EXCITON = {
+    "source": {"kind": "hdf5", "file": ROOT / "examples" / "silicon.h5"},
+    "bands": {"valence": 3, "conduction": 3},
+    "screening": {"cutoff": 30, "bands": 16, "grid": [3, 3, 3]},
+    "kernel": {"interaction": "triplet"},
+    "spectrum": {"range": [2, 5], "broadening": 1},
+    "isdf": {"points": {"vv": 16, "cc": 16}},
+    "kpoints": {"grid": [6, 6, 6]},
+    "excitons": {"count": 1},
+}
+
+
+@pytest.mark.slow
+def test_a_large_patch_is_taken_once_whole_grids_have_failed(tmp_path, monkeypatch):
+    """Diamond's patch is too large to be the first choice, and yet its exciton fits no whole grid of the spectrum."""
+    monkeypatch.setattr("parbse.workflow.convergence.patch.SMALL_SHARE", 0)
+    goal = {"tolerance": 0.05, "spectrum_tolerance": 0.5, "largest": 36}
+    summary = parbse.converge(WIDE_EXCITON, tmp_path, **goal, quiet=True).summary["convergence"]
+    assert summary["patch_grids"][-1]["binding_energy_eV"] < 0.04 < summary["grids"][-1]["binding_energy_eV"]
+    assert summary["errors_eV"]["patch"] > 0 and "k_grid" not in summary["errors_eV"]  # one grid gives no limit
+
+
 @pytest.mark.slow
 @pytest.mark.both_cores
 def test_a_wide_exciton_gets_a_patch_at_its_gap(tmp_path):
     """On whole grids of this size, silicon's exciton is bound by over 100 meV. Measured at E₀', it is near 10."""
-    case = {
-        "source": {"kind": "hdf5", "file": ROOT / "examples" / "silicon.h5"},
-        "bands": {"valence": 3, "conduction": 3},
-    }
-    case |= {"screening": {"cutoff": 30, "bands": 16, "grid": [3, 3, 3]}, "kernel": {"interaction": "triplet"}}
-    case |= {"spectrum": {"range": [2, 5], "broadening": 1}, "isdf": {"points": {"vv": 16, "cc": 16}}}
-    case |= {"kpoints": {"grid": [6, 6, 6]}, "excitons": {"count": 1}}
     goal = ("--tolerance", "50 meV", "--spectrum-tolerance", "50%")
-    printed, summary = converge(case, tmp_path, "--largest", 54, *goal, ranks=2)
+    printed, summary = converge(WIDE_EXCITON, tmp_path, "--largest", 54, *goal, ranks=2)
     assert "patch around k = [0.0, 0.0, 0.0]" in printed
     assert summary["patch_grids"][-1]["binding_energy_eV"] < 0.04 < summary["grids"][-1]["binding_energy_eV"]
     assert not summary["converged"] and "none within --largest" in printed  # a limit needs three grids

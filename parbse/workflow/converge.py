@@ -73,14 +73,15 @@ class Convergence:
         self._runs.predict(self._request)
         trials = self._first_trial()
         first = trials.best
-        if (plan := PatchPlan.of(first, self._largest)) is not None:
+        plan = PatchPlan.of(first, self._largest)
+        if plan is not None and plan.is_small:
             trials.scale = min(1.0, WANNIER_MARGIN * HARTREE * plan.exciton.binding / first.attraction)
         measured = trials.settle(parameters_of(first.request), self._goal)
         judged = first.result.input["spectrum"]["range"][1]
         report = Report(self._runs, self._goal, Series(self._output, judged), unchecked_entries(first.request))
         self._say("")
-        self._on_whole_grids(trials, measured, first.chosen, report, with_exciton=plan is None)
-        if plan is not None:
+        self._on_whole_grids(trials, measured, first.chosen, report, with_exciton=plan is None or not plan.is_small)
+        if plan is not None and (plan.is_small or report.grids.is_unresolved):
             try:
                 self._on_patch(plan, trials, measured, report)
             except InputError as refusal:
@@ -159,7 +160,7 @@ class Convergence:
         chosen |= plan.keys(report.grids.gap, runs.keys) | _with_scissor(report.grids.results[-1].summary["scissor_eV"])
         grids = list(dict.fromkeys(plan.grids()))
         folder = self._output / "patch"
-        of_spectrum = report.entries
+        of_spectrum = [replace(entry, exciton=None) for entry in report.entries]
         shared = [replace(entry, spectrum=None) for entry in measured if entry.cause != "window"]
         small = {"kpoints.grid": grids[0], "excitons.count": 1}
         trials = Trials(runs, small, folder / "trials", chosen, with_spectrum=False)

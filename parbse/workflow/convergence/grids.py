@@ -69,6 +69,7 @@ class Series:
     gap: float = math.inf  # eV: the smallest direct one of the crystal, which may lie between the points of any grid
     ending: str = "there is no finer grid within --largest, or in the source"  # why it stopped, if it has not converged
     measured: Measured | None = None
+    is_unresolved: bool = False  # it stopped because the exciton is too wide for its grids
 
     def extend(
         self,
@@ -98,6 +99,7 @@ class Series:
                 break
             if error.spectrum <= most.spectrum and _is_unresolved(self.results[-1]):
                 self.ending = "it is so wide that it sits on single k-points, and no patch that holds it could be run"
+                self.is_unresolved = True
                 break
         if muted:
             monitor.say("")
@@ -111,7 +113,9 @@ class Series:
         errors = [spectrum_change(each, self.results[-1], self.judged_below) + error.spectrum for each in self.results]
         index = next((index for index, value in enumerate(errors) if value <= most), len(errors) - 1)
         measured = Measured(self.rows, error._replace(spectrum=errors[index]), self._fit_error)
-        final = Series(folder, self.judged_below, ending=self.ending, measured=measured)
+        final = Series(
+            folder, self.judged_below, ending=self.ending, measured=measured, is_unresolved=self.is_unresolved
+        )
         final._run(runs, chosen, tuple(self.results[index].summary["grid"]))
         runs.comm.monitor.say("")
         last = self.rows[-1]

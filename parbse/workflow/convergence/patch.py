@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from parbse.workflow.stages.bands import channel_on
 
 RADIUS = 5.0  # of the first patch, times the exciton's radius
 SUPERCELL = 8.0  # the side of the first supercell, in radii of the exciton
-LARGEST_SHARE = 0.1  # of the zone; a whole grid serves an exciton that needs a larger patch
+SMALL_SHARE = 0.1  # of the zone; a larger patch needs as large a box as the whole grid
 MOST_GRIDS = 6
 
 
@@ -34,10 +34,11 @@ class PatchPlan:
     problem: Problem
     exciton: Wannier
     largest: float  # points along a side
+    share: float = 1.0  # of the zone, which the first patch covers
 
     @classmethod
     def of(cls, trial: Trial, largest: int | None) -> "PatchPlan | None":
-        """Return the patch that a trial's bands and screening call for, or None if whole grids must or can do."""
+        """Return the patch that a trial's bands and screening call for, or None if whole grids must do."""
         request = trial.request
         problem = request.problem
         dielectric_xx = trial.result.summary["dielectric_tensor"]
@@ -60,7 +61,12 @@ class PatchPlan:
             patch = Patch.of(KGrid(first), problem.lattice, problem.symmetry, centre, plan.radius)
         except InputError:
             return None
-        return plan if patch.size < LARGEST_SHARE * patch.whole.size else None
+        return replace(plan, share=patch.size / patch.whole.size) if patch.size < patch.whole.size else None
+
+    @property
+    def is_small(self) -> bool:
+        """Say whether the patch saves so much that whole grids need not be tried for the exciton."""
+        return self.share < SMALL_SHARE
 
     @property
     def radius(self) -> float:
