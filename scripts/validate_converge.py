@@ -30,7 +30,7 @@ from support import qe_runs as qe
 from support.harness import ONE_THREAD, kept_run, run_command, table, table_parser, validate, write_input
 from support.harness import errors as distances
 from support.materials import GAN, MOS2, SILICON
-from support.structures import CRYSTALS, Candidate
+from support.structures import CRYSTALS, FORMATS, Candidate
 
 import parbse
 from parbse.output.convergence import spectrum_change
@@ -63,7 +63,6 @@ ULTRASOFT = """&input zed = {number}, config = '[He] 2s2 2p{p}', dft = 'PBE', re
 """
 # The gap and the spectrum's range in eV, and the exciton's tolerance in meV.
 TIMED = {"MgO": (7.83, [6.5, 12], 10), "phosphorene": (2.0, [0.5, 4.5], 10), "GaN": (3.5, [3, 6], 2)}
-FORMATS = ("argon", "LiF", "hBN")
 CONCLUSION = ("binding (meV)", "eps2 (%)", "converged")
 
 
@@ -174,7 +173,7 @@ def converged(options: argparse.Namespace, crystal: Candidate) -> tuple[Path, fl
 
 def formats(options: argparse.Namespace) -> Any:
     def rows() -> Rows:
-        for crystal in (each for each in CRYSTALS if each.name in FORMATS and each.name in (options.only or FORMATS)):
+        for crystal in (each for each in FORMATS if not options.only or each.name in options.only):
             folder, _ = converged(options, crystal._replace(flags=()))
             yield crystal.name, crystal.file, *conclusion(folder)
 
@@ -264,7 +263,7 @@ def main() -> None:
     arguments = table_parser(__doc__, (potential, alone, speed, formats, errors))
     arguments.add_argument("--data", type=Path, required=True, help="folder with qe/, pseudopotentials/ and its sg15/")
     arguments.add_argument("--ranks", type=int, default=2, help="for the last three")
-    names = sorted({*TIMED, *(each.name for each in CRYSTALS)})
+    names = sorted({*TIMED, *(each.name for each in CRYSTALS + FORMATS)})
     arguments.add_argument("--only", nargs="+", choices=names, help="some crystals of the last three")
     options = arguments.parse_args()
     validate(options)
