@@ -206,6 +206,7 @@ def raised(options: argparse.Namespace, path: Path) -> parbse.Result:
     }
     if "patch" in kpoints:
         overrides["kpoints.patch.radius"] = f"{1.4 * float(kpoints['patch']['radius'].split()[0])} 1/bohr"
+        overrides["spectrum.lanczos_steps"] = 2  # only its exciton is compared
     return kept_run(options, path, path.parents[1] / f"raised_{path.stem}.out", overrides)
 
 
