@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import assert_one_message, command, exact, fault, qe_case, solve
 from support.harness import ROOT, distance, errors, write_input
-from support.synthetic import RYDBERG, hydrogenic
+from support.synthetic import CONSTANT, MASS, RYDBERG, hydrogenic
 
 import parbse
 from parbse.accuracy.budget import Entry, Error, left_of, total
@@ -64,6 +64,14 @@ def test_the_excitons_error_is_about_its_distance_from_hydrogens(tmp_path, side,
     found = abs(result.excitons.binding_energy[0] + lost - RYDBERG)
     assert found / 2 < result.summary["grid_error"]["exciton_eV"]
     assert result.summary["grid_error"]["exciton_trusted"] == trusted
+
+
+def test_the_overlap_of_electron_and_hole_is_hydrogens(tmp_path):
+    width = 5
+    result = solve(hydrogenic(tmp_path / "h.h5", 70, width), excitons__count=1)
+    within_patch = 2 / np.pi * (np.arctan(width) - width / (1 + width**2))  # of the integral of 1/(1 + k²a²)²
+    expected = within_patch**2 * 8.0**3 / (np.pi * (CONSTANT / MASS) ** 3)
+    assert result.summary["overlap"] == pytest.approx(expected, rel=0.1)
 
 
 def test_a_result_without_its_finite_size_error_gets_it(tiny, tmp_path):
@@ -163,6 +171,16 @@ def test_the_two_sides_of_a_window_share_one_error_and_a_complete_side_has_none(
     assert [entry.exciton for entry in entries] == errors_left
 
 
+@pytest.mark.parametrize(("attraction", "overlap", "scale"), [(0.4, 0.04, 2), (0.2, 0.001, 0.25)])
+def test_errors_are_carried_to_a_finer_grid_by_the_larger_ratio(tmp_path, attraction, overlap, scale):
+    runs = SimpleNamespace(comm=Communicator(), run=halving_run)
+    trials = Trials(runs, {}, tmp_path, {"conduction": 1, "valence": 1}, with_spectrum=False)
+    trials.best.result.summary = {"attraction_eV": 0.8, "overlap": 0.02}
+    final = SimpleNamespace(summary={"attraction_eV": attraction, "overlap": overlap})
+    (entry,) = trials.rescaled_for([Entry("window", "", 0.003, 0.01)], final)
+    assert (entry.exciton, entry.spectrum) == pytest.approx((0.003 * scale, 0.01))
+
+
 @pytest.mark.parametrize(("below", "expected"), [(1.0, 2), (4.5, 3), (6.5, 7), (np.inf, 12)])
 def test_only_the_bands_that_reach_the_judged_range_count_in_its_error(below, expected):
     summary = {"valence": 2, "made_bands": {"band_errors_eV": [7, 1, 2, 3, 12]}}
@@ -204,6 +222,18 @@ def test_the_errors_of_held_keys_are_their_distance_from_raised_ones(nitrogen, t
     ):
         found = abs(solve(case, **keys).excitons.binding_energy[0] - as_given)
         assert found / 2 < summary["errors_eV"][cause] < 5 * found, cause
+
+
+@pytest.mark.slow
+def test_the_trials_go_on_if_their_errors_turn_out_larger(nitrogen, tmp_path, monkeypatch):
+    case = nitrogen | {"bands": {"gap": 15, "valence": 3, "conduction": 2}, "screening": {"cutoff": 12}}
+    case |= {"kernel": {"interaction": "triplet"}, "isdf": {"method": "none"}, "excitons": {"count": 1}}
+    plain = parbse.converge(case, tmp_path, tolerance=1, spectrum_tolerance=0.9, quiet=True)
+    left = plain.summary["convergence"]["errors_eV"]["screening_bands"]
+    monkeypatch.setattr(Trials, "scale_for", lambda *_: 1.05 / left)
+    raised = parbse.converge(case, tmp_path, tolerance=1, spectrum_tolerance=0.9, quiet=True)
+    assert raised.input["screening"]["bands"] > plain.input["screening"]["bands"]
+    assert raised.summary["convergence"]["converged"]
 
 
 @pytest.mark.slow

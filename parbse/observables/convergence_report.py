@@ -52,6 +52,7 @@ def kpoints_summary(
     states = system.problem.states
     summary: dict[str, Any] = {"grid_error": None, "made_bands": None, "patch": None}  # keys of summary.json
     summary["attraction_eV"] = profile and float(HARTREE * profile.weight_k @ profile.transition_k - excitons.energy[0])
+    summary["overlap"] = profile and _overlap(system, profile.weight_k)
     if isinstance(states, InterpolatedStates):
         summary["made_bands"] = {
             "basis": len(states.functions_mag),
@@ -73,6 +74,15 @@ def kpoints_summary(
     if system.interaction.coulomb.dimension:
         summary["grid_error"] = _grid_error(system, spectrum, excitons, profile, valid_below)
     return summary
+
+
+def _overlap(system: DistributedSystem, weight_k: np.ndarray) -> float:
+    """Return an upper bound of the probability that the electron and the hole are in the same cell.
+
+    Points with equal gaps share their weights, so that it does not matter which of a level's valleys the exciton is in.
+    """
+    _, star_k, count_s = np.unique(system.kohn_sham_gap_k.round(6), return_inverse=True, return_counts=True)
+    return float(np.sqrt(count_s * np.bincount(star_k, weight_k)).sum() ** 2 / system.grid.whole.size)
 
 
 def _grid_error(

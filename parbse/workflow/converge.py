@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from parbse.accuracy.budget import Entry, Error, left_of
+from parbse.accuracy.budget import Entry, Error, left_of, total
 from parbse.errors import InputError
 from parbse.input.settings import Isdf
 from parbse.output.convergence import read_record
@@ -26,7 +26,7 @@ from parbse.workflow.convergence.parameters import Keys, PatchRadius, parameters
 from parbse.workflow.convergence.patch import PatchPlan
 from parbse.workflow.convergence.report import Report, unchecked_entries
 from parbse.workflow.convergence.runs import Runs
-from parbse.workflow.convergence.trials import Trials
+from parbse.workflow.convergence.trials import SHARE, Trial, Trials
 from parbse.workflow.pipeline import Pipeline
 from parbse.workflow.store import opened_store
 
@@ -76,6 +76,20 @@ class Convergence:
         plan = PatchPlan.of(first, self._largest)
         if plan is not None and plan.is_small:
             trials.scale = min(1.0, WANNIER_MARGIN * HARTREE * plan.exciton.binding / first.attraction)
+        report = self._settle(trials, first, plan)
+        scale = trials.scale_for(*(report.patch or report.grids).last_results)
+        others = total([entry for entry in report.entries if entry.cause != "k_grid" and not entry.fixed_by])
+        if report.lacking and others.exciton > SHARE * self._goal.exciton and scale > trials.scale:
+            self._say(f"\nthe exciton's errors are {scale:.2g} times those in the trials, so these go on:")
+            trials.scale = scale
+            report = self._settle(trials, first, plan)
+        report.conclude()
+        last = report.grids.results[-1]
+        record = self._runs.comm.from_root(lambda: read_record(self._output))
+        return replace(last, summary=last.summary | {"convergence": record})
+
+    def _settle(self, trials: Trials, first: Trial, plan: PatchPlan | None) -> Report:
+        """Raise the settings in the trials, and then the k-grid."""
         measured = trials.settle(parameters_of(first.request), self._goal)
         judged = first.result.input["spectrum"]["range"][1]
         report = Report(self._runs, self._goal, Series(self._output, judged), unchecked_entries(first.request))
@@ -86,10 +100,7 @@ class Convergence:
                 self._on_patch(plan, trials, measured, report)
             except InputError as refusal:
                 report.grids.ending = f"its patch was refused: {refusal}"
-        report.conclude()
-        last = report.grids.results[-1]
-        record = self._runs.comm.from_root(lambda: read_record(self._output))
-        return replace(last, summary=last.summary | {"convergence": record})
+        return report
 
     def _first_trial(self) -> Trials:
         """Return the trials after their first run, whose spectrum has the range that is to be judged."""
@@ -126,7 +137,7 @@ class Convergence:
 
         def allowed(series: Series) -> Error:
             """Bring the report's errors up to date, and return what they leave for the k-grid."""
-            own = trials.rescaled_for(measured, series.results[-1])
+            own = trials.rescaled_for(measured, *series.last_results)
             own = own if with_exciton else [replace(entry, exciton=None) for entry in own]
             report.entries = own + series.entries(with_exciton, True, runs.given)
             if series is report.grids:

@@ -56,6 +56,7 @@ class Measured:
     rows: list[Row]
     grid_error: Error
     fit_error: float  # eV, which its limit has
+    finest: Result
 
 
 @dataclass
@@ -112,7 +113,7 @@ class Series:
         error = self.grid_error
         errors = [spectrum_change(each, self.results[-1], self.judged_below) + error.spectrum for each in self.results]
         index = next((index for index, value in enumerate(errors) if value <= most), len(errors) - 1)
-        measured = Measured(self.rows, error._replace(spectrum=errors[index]), self._fit_error)
+        measured = Measured(self.rows, error._replace(spectrum=errors[index]), self._fit_error, self.results[-1])
         final = Series(
             folder, self.judged_below, ending=self.ending, measured=measured, is_unresolved=self.is_unresolved
         )
@@ -124,6 +125,11 @@ class Series:
             limit = own + last.limit_eV - (self.rows[index].binding_energy_eV or 0)
             final.rows[0] = replace(final.rows[0], limit_eV=limit, limit_error_eV=last.limit_error_eV)
         return final
+
+    @property
+    def last_results(self) -> list[Result]:
+        """Return the last run, and that on the finest grid if the limit is from another series."""
+        return [self.results[-1], *([self.measured.finest] if self.measured else [])]
 
     @property
     def grid_error(self) -> Error:

@@ -23,6 +23,8 @@ MOST_STEPS = 5
 # Trials take this share of the chosen tolerances, so that their differences are not those of two fits.
 NOISE = 0.4
 TIGHTEST = {"isdf.tolerance": TIGHTEST_SHORT_RANGE, "spectrum.tolerance": spectrum.TIGHTEST}
+# An error in the long range of the kernel is proportional to the first, and one in its short range to the second.
+SCALING = ("attraction_eV", "overlap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +37,7 @@ class Trial:
 
     @property
     def attraction(self) -> float:
-        """Return the potential energy of the lowest exciton in eV, to which its errors are taken to be proportional."""
+        """Return the potential energy of the lowest exciton in eV."""
         return abs(self.result.summary["attraction_eV"] or 0.0)
 
 
@@ -71,10 +73,15 @@ class Trials:
         self._take({})
         return entries
 
-    def rescaled_for(self, entries: Sequence[Entry], result: Result) -> list[Entry]:
-        """Return the trials' errors for another run. The exciton's are scaled with its potential energy."""
-        attraction = self.best.attraction
-        return _rescaled(entries, abs(result.summary["attraction_eV"] or 0) / attraction if attraction else 1.0)
+    def scale_for(self, *results: Result) -> float:
+        """Return how many times larger the exciton's errors may be in any of some runs than in the trials."""
+        own = self.best.result.summary
+        ratios = [abs((each.summary[key] or 0) / own[key]) for each in results for key in SCALING if own[key]]
+        return max(ratios, default=1.0)
+
+    def rescaled_for(self, entries: Sequence[Entry], *results: Result) -> list[Entry]:
+        """Return the trials' errors for other runs."""
+        return _rescaled(entries, self.scale_for(*results))
 
     def _take(self, stand_ins: Keys) -> None:
         """Give the best trial and all that follow these values in place of the chosen ones, unless they are refused."""
