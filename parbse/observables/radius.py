@@ -105,6 +105,7 @@ def _overlaps(
             moved_ksvc = np.einsum("kvw,kswd,kcd->ksvc", holes_kvv, there_ksvc, electrons_kcc.conj(), optimize=True)
             sums_bs[0, b] += np.sum(here_ksvc.conj() * moved_ksvc, axis=(0, 2, 3), dtype=complex)
             sums_bs[1, b] += np.sum(np.abs(here_ksvc) ** 2 + np.abs(there_ksvc) ** 2, axis=(0, 2, 3), dtype=float) / 2
+        comm.monitor.progress(part.stop / len(own_k))
     overlap_bs, norm_bs = comm.allreduce(sums_bs)
     return overlap_bs / np.maximum(norm_bs.real, 1e-30)
 
