@@ -42,7 +42,7 @@ CRYSTALS = [
     Candidate("MgO", bulk("MgO", "rocksalt", 4.212), "MgO.xyz", 7.8),
     Candidate("diamond", bulk("C", "diamond", 3.567), "C.cif", 5.5),
     Candidate("LiH", bulk("LiH", "rocksalt", 4.08, cubic=True), "POSCAR", 5.0, "sg15"),
-    Candidate("cubic-BN", bulk("BN", "zincblende", 3.615), "BN.cif", 6.4),
+    Candidate("cubic-BN", bulk("BN", "zincblende", 3.615), "BN.cif", 6.4, flags=CHEAPER + LOOSER),
     Candidate("NaCl", bulk("NaCl", "rocksalt", 5.64), "NaCl.cif", 8.8, "sg15"),
     Candidate("monoclinic-LiCl", SHEARED, "POSCAR", 9.0, "sg15", CHEAPER + LOOSER),
     Candidate("methane", METHANE, "CH4.cif", 12.0, "sg15", CHEAPER + LOOSEST),
