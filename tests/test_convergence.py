@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import h5py
@@ -12,7 +13,7 @@ from support.harness import ROOT, distance, errors, write_input
 from support.synthetic import CONSTANT, MASS, RYDBERG, hydrogenic
 
 import parbse
-from parbse.accuracy.budget import Entry, Error, left_of, total
+from parbse.accuracy.budget import Entry, Error, correction, left_of, total
 from parbse.accuracy.extrapolation import extrapolated
 from parbse.accuracy.patch import SLOW_TAIL
 from parbse.output.tables import summary_text
@@ -169,6 +170,9 @@ def test_the_two_sides_of_a_window_share_one_error_and_a_complete_side_has_none(
     trials = Trials(runs, {}, tmp_path, {"conduction": 1, "valence": 1}, with_spectrum=False)
     entries = trials.settle([Count("conduction", most), Count("valence", most)], Error(0.125, 1))
     assert [entry.exciton for entry in entries] == errors_left
+    lacking = 1 - trials.best.binding if most > 4 else 0
+    assert correction(entries) == pytest.approx(lacking / 2)
+    assert correction([replace(entry, fixed_by="the input") for entry in entries]) == 0
 
 
 @pytest.mark.parametrize(("attraction", "overlap", "scale"), [(0.4, 0.04, 2), (0.2, 0.001, 0.25)])

@@ -28,6 +28,7 @@ class Entry:
     exciton: float | None
     spectrum: float | None
     fixed_by: str = ""  # what kept the setting from being raised, if anything did
+    sign: int = 0  # of the binding energy's change as the setting is raised, if that was measured
 
     @property
     def is_checked(self) -> bool:
@@ -46,6 +47,14 @@ def by_cause(entries: Iterable[Entry], part: str) -> dict[str, float]:
 def total(entries: list[Entry]) -> Error:
     """Return the root of the sum of the causes' squares, since they are independent and have either sign."""
     return Error(*(math.hypot(*by_cause(entries, part).values()) for part in Error._fields))
+
+
+def correction(entries: Iterable[Entry]) -> float:
+    """Return what the open settings are expected to add to the binding energy: between nothing and their errors.
+
+    Without it, errors of one sign would add up to more than their total.
+    """
+    return sum(entry.sign * (entry.exciton or 0.0) / 2 for entry in entries if not entry.fixed_by)
 
 
 def left_of(goal: Error, entries: list[Entry], least: float, cause: str = "") -> Error:

@@ -71,7 +71,7 @@ def of_convergence(summary: Summary, results: Sequence[Result]) -> str:
         sentences += [next(methods.equation(patch.input, cite)), *methods.lowest_exciton(patch, cite)]
     if record["binding_energy_eV"] is not None:
         limit, error = (1000 * record[f"binding_energy{part}_eV"] for part in ("", "_error"))
-        sentences.append(f"On an infinitely fine grid its binding energy is {limit:.1f} ± {error:.1f} meV.")
+        sentences.append(f"Its extrapolated binding energy is {limit:.1f} ± {error:.1f} meV.")
     if record["spectrum_error"] is not None:
         sentences.append(f"Up to {summary.judged_below_eV:g} eV, the error of ε₂ is {record['spectrum_error']:.1%}.")
     warnings = ["NOT CONVERGED: the errors do not meet the tolerances."] * (not summary.converged)

@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass, field
 
-from parbse.accuracy.budget import Entry, Error, total
+from parbse.accuracy.budget import Entry, Error, correction, total
 from parbse.input.writer import input_text
 from parbse.output import convergence as files
 from parbse.output import report
@@ -101,9 +101,7 @@ class Report:
         self._warn_of_fixed(entries)
         error = total(entries)
         if (binding := self._binding) is not None:
-            monitor.say(
-                f"binding energy on an infinitely fine grid: {1000 * binding:.1f} +- {1000 * error.exciton:.1f} meV"
-            )
+            monitor.say(f"binding energy, extrapolated: {1000 * binding:.1f} +- {1000 * error.exciton:.1f} meV")
         for line in surroundings_lines((self.patch or self.grids).results[-1]):
             monitor.say(f"on the last grid, {line.strip()}")
         if "eps2" not in lacking:
@@ -124,9 +122,10 @@ class Report:
 
     @property
     def _binding(self) -> float | None:
-        """Return the limit of the binding energy, if its grid's error is known."""
+        """Return the limit of the binding energy in the k-grid and the open settings, if its grid's error is known."""
         known = any(entry.cause == "k_grid" and entry.exciton is not None for entry in self.entries)
-        return (self.patch or self.grids).rows[-1].limit_eV if known else None
+        limit = (self.patch or self.grids).rows[-1].limit_eV
+        return limit + correction(self.entries) if known and limit is not None else None
 
     def _reason(self, lacking: list[str]) -> str:
         """Return why the largest open error was not made smaller."""

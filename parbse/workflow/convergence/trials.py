@@ -36,6 +36,11 @@ class Trial:
     result: Result
 
     @property
+    def binding(self) -> float:
+        """Return the binding energy of the lowest exciton in eV, or 0 if none is asked for."""
+        return float(self.result.excitons.binding_energy[:1].sum())
+
+    @property
     def attraction(self) -> float:
         """Return the potential energy of the lowest exciton in eV."""
         return abs(self.result.summary["attraction_eV"] or 0.0)
@@ -99,6 +104,7 @@ class Trials:
         held = not self._runs.given.isdisjoint(parameter.keys)
         fixed_by = "the input" * held
         error = None
+        sign = 0
         for _ in range(MOST_STEPS):
             if parameter.is_complete(self.best.request):
                 break
@@ -107,6 +113,7 @@ class Trials:
                 fixed_by = fixed_by or ("the source" if more is None else "a refusal")
                 break
             other, change = raised
+            sign = 1 if other.binding > self.best.binding else -1
             error = change.scaled(1 + parameter.left)
             if held or error.within(allowed):
                 break
@@ -118,7 +125,7 @@ class Trials:
             error = Error(0, 0)
         elif error is None and (lowered := self._changed(parameter, parameter.lowered(self.best.request))):
             error = lowered[1].scaled(parameter.left)
-        return self._entry(parameter, error, fixed_by)
+        return replace(self._entry(parameter, error, fixed_by), sign=sign)
 
     def _entry(self, parameter: Parameter, error: Error | None, fixed_by: str) -> Entry:
         exciton = error.exciton if error is not None and len(self.best.result.excitons.energy) else None
@@ -136,8 +143,7 @@ class Trials:
         except InputError as refusal:
             self._monitor.say(f"  {parameter.text(best.request)}; another value is refused: {refusal}")
             return None
-        energies = [trial.result.excitons.binding_energy[:1].sum() for trial in (best, other)]
-        moved = float(energies[1] - energies[0])
+        moved = other.binding - best.binding
         change = Error(abs(moved), spectrum_change(best.result, other.result) if self._with_spectrum else 0.0)
         parts = [f"the binding by {1000 * moved:+.1f} meV"] * bool(len(best.result.excitons.energy))
         parts += [f"eps2 by {change.spectrum:.1%}"] * self._with_spectrum
