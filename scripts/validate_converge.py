@@ -158,8 +158,7 @@ def ultrasoft_run(save: Path, atoms: Atoms) -> None:
 
 def converged(options: argparse.Namespace, crystal: Candidate) -> tuple[Path, float]:
     """Take a structure through the three commands, with no edit. Return converge's folder and its wall time."""
-    name = crystal.name if crystal.flags else f"{crystal.name}-defaults"
-    (folder := options.output / "converge" / name).mkdir(parents=True, exist_ok=True)
+    (folder := options.output / "converge" / crystal.name).mkdir(parents=True, exist_ok=True)
     if crystal.file.endswith(".save"):
         ultrasoft_run(folder / crystal.file, crystal.atoms)
     else:
@@ -174,7 +173,7 @@ def converged(options: argparse.Namespace, crystal: Candidate) -> tuple[Path, fl
 def formats(options: argparse.Namespace) -> Any:
     def rows() -> Rows:
         for crystal in (each for each in FORMATS if not options.only or each.name in options.only):
-            folder, _ = converged(options, crystal._replace(flags=()))
+            folder, _ = converged(options, crystal)
             yield crystal.name, crystal.file, *conclusion(folder)
 
     return table(("crystal", "from", *CONCLUSION), rows())
@@ -231,7 +230,7 @@ def beyond_the_series(options: argparse.Namespace, folder: Path, rows: list[dict
 def grid_error_ratio(folder: Path, said: dict[str, Any]) -> float:
     """Return the largest ratio, over the whole grids, of the binding's true error to its run's own estimate."""
     rows = said["trial_grids"] or said["grids"]
-    limit = said["binding_energy_eV"] if said["patch_grids"] else rows[-1]["limit_eV"]
+    limit = (said["patch_grids"] or rows)[-1]["limit_eV"]
     runs = (parbse.load(folder / ("trials" * bool(said["trial_grids"])) / row["grid"]) for row in rows)
     return max(abs(run.excitons.binding_energy[0] - limit) / run.summary["grid_error"]["exciton_eV"] for run in runs)
 

@@ -32,19 +32,21 @@ METHANE = crystal(
 SHEARED = bulk("LiCl", "rocksalt", 5.13)
 SHEARED.set_cell(SHEARED.cell @ [[1, 0.03, 0.05], [0.03, 1, 0.05], [0.05, 0.05, 1.02]], scale_atoms=True)
 
-ARGON = Candidate("argon", bulk("Ar", "fcc", 5.26, cubic=True), "Ar.cif", 14.2, "sg15")
-
 # The rules of `parbse converge` were chosen on the first five, and not on the others.
 CRYSTALS = [
-    Candidate("LiF", bulk("LiF", "rocksalt", 4.03, cubic=True), "POSCAR", 14.2, "sg15", CHEAPER + LOOSER),
-    Candidate("hBN", graphene("BN", 2.504, vacuum=6), "ultrasoft.save", 7.0, flags=CHEAPER + LOOSER),
     Candidate("silicon", bulk("Si", "diamond", 5.431, cubic=True), "Si.cif", 1.2),
     Candidate("MgO", bulk("MgO", "rocksalt", 4.212), "MgO.xyz", 7.8),
     Candidate("diamond", bulk("C", "diamond", 3.567), "C.cif", 5.5),
     Candidate("LiH", bulk("LiH", "rocksalt", 4.08, cubic=True), "POSCAR", 5.0, "sg15"),
-    Candidate("cubic-BN", bulk("BN", "zincblende", 3.615), "BN.cif", 6.4, flags=CHEAPER + LOOSER),
+    Candidate("methane", METHANE, "CH4.cif", 12.0, "sg15", CHEAPER + LOOSEST),
     Candidate("NaCl", bulk("NaCl", "rocksalt", 5.64), "NaCl.cif", 8.8, "sg15"),
     Candidate("monoclinic-LiCl", SHEARED, "POSCAR", 9.0, "sg15", CHEAPER + LOOSER),
-    Candidate("methane", METHANE, "CH4.cif", 12.0, "sg15", CHEAPER + LOOSEST),
+    Candidate("cubic-BN", bulk("BN", "zincblende", 3.615), "BN.cif", 6.4, flags=CHEAPER + LOOSER),
+    Candidate("BeO", bulk("BeO", "wurtzite", 2.698, c=4.38, u=0.378), "BeO.cif", 10.6, "sg15", CHEAPER + LOOSER),
+    Candidate("SiC-sheet", graphene("SiC", 3.09, vacuum=6), "SiC.xyz", 4.0, flags=CHEAPER + LOOSER),
 ]
-FORMATS = [ARGON, *CRYSTALS[:2]]
+FORMATS = [
+    Candidate("argon", bulk("Ar", "fcc", 5.26, cubic=True), "Ar.cif", 14.2, "sg15", flags=()),
+    Candidate("LiF", bulk("LiF", "rocksalt", 4.03, cubic=True), "POSCAR", 14.2, "sg15", flags=()),
+    Candidate("hBN", graphene("BN", 2.504, vacuum=6), "ultrasoft.save", 7.0, flags=()),
+]
